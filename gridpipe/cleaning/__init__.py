@@ -1,0 +1,1 @@
+"""The clean table to aligned samples, with faults repaired or set aside."""

@@ -1,0 +1,65 @@
+"""What a stage has to say beside its numbers: checks, notes, meter flags and fit figures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+CheckName = Literal[
+    "sample_sufficiency",  # enough samples for the number of meters
+    "load_variation",  # loads that vary, and not all alike
+    "radiality",  # the result is one tree, and a tree explains the readings
+    "relaxation_exactness",  # the conic relaxations were tight
+    "voltage_residual",  # the model predicts the measured voltages
+]
+NoteKind = Literal[
+    "assumption",  # not given, and the data could not settle it
+    "finding",  # something about the feeder that an engineer should look at
+    "advice",  # what would help most where the data falls short
+]
+
+
+@dataclass(frozen=True)
+class Check:
+    """A test of the data or the model. Failing a blocking one makes the model unusable."""
+
+    name: CheckName
+    passed: bool
+    message: str
+    blocking: bool = True
+
+
+@dataclass(frozen=True)
+class Note:
+    kind: NoteKind
+    message: str
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A mark on one meter: `name` goes to meters.csv, `detail` says it in a sentence."""
+
+    meter_id: str
+    name: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Findings:
+    checks: tuple[Check, ...] = ()
+    notes: tuple[Note, ...] = ()
+    flags: tuple[Flag, ...] = ()
+    figures: Mapping[str, float] = field(default_factory=dict)
+
+    def __add__(self, later: "Findings") -> "Findings":
+        """Both stages' findings. Of two figures with one name, the later one stands."""
+        return Findings(
+            self.checks + later.checks,
+            self.notes + later.notes,
+            self.flags + later.flags,
+            {**self.figures, **later.figures},
+        )
+
+    @property
+    def failures(self) -> tuple[Check, ...]:
+        """The blocking checks that failed."""
+        return tuple(check for check in self.checks if check.blocking and not check.passed)

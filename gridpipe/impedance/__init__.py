@@ -1,0 +1,1 @@
+"""Branch regressions and the bottom-up sweep."""

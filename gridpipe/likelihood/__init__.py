@@ -1,0 +1,1 @@
+"""The likelihood method: phases, tree search, joint fit and uncertainty."""

@@ -1,0 +1,1 @@
+"""Trees, conductors, power flow and the learned model."""

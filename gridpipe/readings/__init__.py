@@ -1,0 +1,1 @@
+"""Users' files to the clean table of readings."""

@@ -1,0 +1,1 @@
+"""Synthetic feeders and their readings."""

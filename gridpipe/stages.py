@@ -1,0 +1,96 @@
+"""The stages between cleaned samples and the model, for either method.
+
+`learn` and the Dagster assets both call these. Each raises `FeederError` if it cannot go on, and
+otherwise reports doubts as checks, so that a failed model can still be explained.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from gridpipe.network.conductors import Library
+from gridpipe.network.model import GridModel
+from gridpipe.network.tree import Tree
+from gridpipe.options import LearnOptions
+from gridpipe.results import LaplacianEstimate, LayerResult, MeterSamples, Topology
+
+
+def estimate_laplacian(samples: MeterSamples, options: LearnOptions) -> LaplacianEstimate:
+    if options.method == "laplacian":
+        from gridpipe.topology.laplacian import fit_laplacian
+
+        return fit_laplacian(samples)
+    from gridpipe.likelihood.stages import estimate_shared_resistance
+
+    return estimate_shared_resistance(samples)
+
+
+def cluster_topology(
+    samples: MeterSamples, estimate: LaplacianEstimate, options: LearnOptions
+) -> Topology:
+    if options.method == "laplacian":
+        from gridpipe.topology.clustering import recover_tree
+
+        return recover_tree(samples, estimate)
+    from gridpipe.likelihood.stages import search_topology
+
+    return search_topology(samples, estimate)
+
+
+def layer_branches(topology: Topology) -> Topology:
+    """The topology with each branch's layer, and the branches in order from the root down."""
+    tree = Tree.from_branches(topology.root_bus, topology.branches)
+    branches = topology.branches.assign(layer=tree.layers).iloc[tree.downward]
+    return replace(topology, branches=branches.reset_index(drop=True))
+
+
+def sweep_layer(
+    samples: MeterSamples,
+    topology: Topology,
+    layer: int,
+    below: LayerResult | None,
+    library: Library,
+    options: LearnOptions,
+) -> LayerResult:
+    """One layer's impedances, from the flows of the layer `below` (None for the deepest).
+
+    A layer that the feeder lacks gives empty tables.
+    """
+    from gridpipe.impedance.sweep import fit_layer
+
+    return fit_layer(samples, topology, layer, below, library, options)
+
+
+def build_model(
+    samples: MeterSamples,
+    estimate: LaplacianEstimate,
+    topology: Topology,
+    swept: pd.DataFrame,
+    library: Library,
+    options: LearnOptions,
+) -> GridModel:
+    """The final model, from the layered topology and every layer's `LayerResult.branches`."""
+    if options.method == "laplacian":
+        from gridpipe.impedance.published_model import published_model
+
+        return published_model(samples, estimate, topology, swept, library, options)
+    from gridpipe.likelihood.stages import refine_model
+
+    return refine_model(samples, estimate, topology, swept, library, options)
+
+
+def join_layers(layers: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Several layers' `LayerResult.branches` as one table."""
+    return pd.concat([layer for layer in layers if len(layer)] or layers[:1], ignore_index=True)
+
+
+def learn_samples(samples: MeterSamples, library: Library, options: LearnOptions) -> GridModel:
+    """Run every stage in this process, without Dagster or a store."""
+    estimate = estimate_laplacian(samples, options)
+    topology = layer_branches(cluster_topology(samples, estimate, options))
+    below, layers = None, []
+    for layer in range(max(topology.branches["layer"], default=1), 0, -1):
+        below = sweep_layer(samples, topology, layer, below, library, options)
+        layers.append(below.branches)
+    return build_model(samples, estimate, topology, join_layers(layers), library, options)

@@ -1,0 +1,1 @@
+"""Feeders' tables in DuckDB and Parquet."""

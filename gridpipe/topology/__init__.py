@@ -1,0 +1,1 @@
+"""The published method's Laplacian and tree."""
