@@ -1,0 +1,79 @@
+"""The Python entry point: the same stages as the assets, without Dagster or a store."""
+
+import warnings
+from collections.abc import Sequence
+from os import PathLike
+
+import pandas as pd
+from pydantic import ValidationError
+
+from gridpipe.errors import InputError
+from gridpipe.network.model import GridModel
+from gridpipe.options import LearnOptions, Loss, Method, Solver
+
+Source = pd.DataFrame | str | PathLike[str]
+
+
+def learn(
+    readings: Source | Sequence[str | PathLike[str]],
+    meters: Source | None = None,
+    conductors: Source | None = None,
+    *,
+    method: Method = "likelihood",
+    loss: Loss = "ls",
+    solver: Solver = "direct",
+    feeder: str | None = None,
+    timezone: str = "UTC",
+) -> GridModel:
+    """Learn one feeder's model from DataFrames or files.
+
+    feeder: which feeder to learn where the readings hold several, or its name where they name none.
+    timezone: of stamps without an offset.
+
+    Raises `InputError` for unusable input and `FeederError` if no model can be made. A model that
+    fails its checks is returned with a warning, and with the reasons in its `problems`.
+    """
+    from gridpipe.cleaning import clean_readings, feeder_signature
+    from gridpipe.readings import ReadOptions, read_conductors, read_meters, read_readings
+    from gridpipe.stages import learn_samples
+
+    try:
+        options = LearnOptions(method=method, loss=loss, solver=solver)
+        read_options = ReadOptions(timezone=timezone)
+    except ValidationError as error:
+        raise InputError(
+            *(f"{e['loc'][0]}={e['input']!r}: {e['msg']}" for e in error.errors())
+        ) from None
+    register = None if meters is None else read_meters(meters, options=read_options)
+    library = () if conductors is None else read_conductors(conductors, options=read_options)
+    with read_readings(readings, options=read_options, feeder=feeder, meters=register) as delivery:
+        chosen = _choose_feeder(list(delivery.feeder_ids), feeder)
+        if register is not None:
+            register = register[register["feeder_id"].isin(["", chosen])]
+        samples = clean_readings(
+            chosen,
+            delivery.readings(chosen),
+            register,
+            accounting=delivery.accounting(chosen),
+            neighbours=lambda: {
+                other: feeder_signature(delivery.readings(other))
+                for other in delivery.feeder_ids
+                if other != chosen
+            },
+        )
+    model = learn_samples(samples, library, options)
+    if model.problems:
+        warnings.warn(f"Do not rely on this model. {' '.join(model.problems)}", stacklevel=2)
+    return model
+
+
+def _choose_feeder(found: list[str], wanted: str | None) -> str:
+    if wanted in found:
+        return wanted
+    if wanted is None and len(found) == 1:
+        return found[0]
+    listed = ", ".join(map(repr, found[:10])) + (" and more" if len(found) > 10 else "")
+    raise InputError(
+        f"The readings hold the feeders {listed}, and a model covers one. Name one of them with "
+        "feeder=..., or learn them all with `gridpipe run`."
+    )
