@@ -1,0 +1,81 @@
+"""What the sweep knows at the far end of a branch, and the voltage that implies at the near end.
+
+Arrays are (views, samples). A balanced feeder has one view, which stands for each of its phases.
+An unbalanced one has four: the phases in positive sequence, and their mean, which is what a
+three-phase meter reads if it does not report each phase. Each view's phasors are taken against its
+own voltage, and the phases as 120 degrees apart, since meters give no angles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpipe.arrays import Complexes, Floats
+from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
+from gridpipe.network.power_flow import PHASORS
+
+
+@dataclass(frozen=True)
+class Line:
+    """A branch whose voltage drop is `z1 * current_a + z0 * zero_current_a`.
+
+    voltage_v: at the far bus, NaN where it is not known.
+    level_v: the same with its gaps bridged, which is good enough to turn power into current.
+    flow_va: delivered to the far bus.
+    zero_current_a: None if the readings cannot show z0. On an unbalanced feeder `current_a` then
+        includes it at the assumed ratio.
+    """
+
+    voltage_v: Floats
+    level_v: Floats
+    flow_va: Complexes
+    current_a: Complexes
+    zero_current_a: Complexes | None
+
+    @classmethod
+    def carrying(cls, flow_va: Complexes, voltage_v: Floats, level_v: Floats) -> "Line":
+        current_a = flow_va.conj() / level_v
+        if len(flow_va) == 1:
+            return cls(voltage_v, level_v, flow_va, current_a, None)
+        zero_a = np.zeros_like(current_a)
+        zero_a[:3] = np.outer(PHASORS.conj(), PHASORS @ current_a[:3] / 3)
+        current_a[3] = current_a[:3].mean(axis=0)
+        one_phase = flow_va[:3].any(axis=1).sum() <= 1
+        if one_phase or (flow_va[1:3] == flow_va[0]).all():
+            current_a += (ASSUMED_ZERO_SEQUENCE_RATIO - 1) * zero_a
+            return cls(voltage_v, level_v, flow_va, current_a, None)
+        return cls(voltage_v, level_v, flow_va, current_a - zero_a, zero_a)
+
+    def drop_v(self, z1_ohm: complex, z0_ohm: complex) -> Complexes:
+        drop_v = z1_ohm * self.current_a
+        return drop_v if self.zero_current_a is None else drop_v + z0_ohm * self.zero_current_a
+
+    def sent_va(self, drop_v: Complexes) -> Complexes:
+        """The power that enters the branch: the flow and the losses."""
+        return self.flow_va * (1 + drop_v / self.level_v)
+
+    def behind_zero_sequence(self, z0_ohm: complex) -> tuple[Floats, Complexes]:
+        """The voltage and flow that z1 alone delivers, which obey the balanced branch equation."""
+        if self.zero_current_a is None:
+            return self.voltage_v, self.voltage_v * self.current_a.conj()
+        phasor_v = self.voltage_v + z0_ohm * self.zero_current_a
+        return np.abs(phasor_v), phasor_v * self.current_a.conj()
+
+
+def pool_voltages(series: list[Floats]) -> Floats:
+    """The mean of several (samples,) readings of one voltage, each with its own gain and gaps.
+
+    Each is scaled to the fullest one, so that the mean does not jump where one is missing.
+    """
+    if len(series) == 1:
+        return series[0]
+    stacked = np.array(series)
+    seen = ~np.isnan(stacked)
+    if seen.all():
+        return stacked.mean(axis=0)
+    stacked[~seen] = 0
+    fullest = seen.sum(axis=1).argmax()
+    own, reference = stacked @ seen[fullest], seen @ stacked[fullest]
+    gain = np.divide(reference, own, out=np.ones(len(own)), where=own > 0)
+    with np.errstate(invalid="ignore"):
+        return gain @ stacked / seen.sum(axis=0)
