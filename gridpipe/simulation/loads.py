@@ -5,7 +5,9 @@ import pandas as pd
 
 from gridpipe.arrays import Complexes, Floats
 from gridpipe.errors import InputError
+from gridpipe.readings import ReadOptions
 from gridpipe.simulation.feeder import Feeder
+from gridpipe.simulation.own_loads import read_own_loads
 from gridpipe.simulation.scenario import Scenario
 
 FIRST_DAY = pd.Timestamp("2026-05-04", tz="UTC")
@@ -20,8 +22,10 @@ MAX_HOUSEHOLDS = 9
 SOLAR_SHARE = 0.2
 
 
-def draw_loads(scenario: Scenario, feeder: Feeder) -> pd.DataFrame:
-    """The true loads, a row per sample and terminal.
+def draw_loads(
+    scenario: Scenario, feeder: Feeder, options: ReadOptions | None = None
+) -> pd.DataFrame:
+    """The true loads, a row per sample and terminal. `options` say how to read the user's own.
 
     The columns are `timestamp, meter_id, phase, terminal`, then `p_kw, q_kvar` at that moment,
     and `metered_p_kw, metered_q_kvar`, which a perfect meter would report for it.
@@ -29,9 +33,7 @@ def draw_loads(scenario: Scenario, feeder: Feeder) -> pd.DataFrame:
     if scenario.loads is None:
         times, snapshot, metered = _generate(scenario, feeder.terminals)
     else:
-        from gridpipe.simulation.own_loads import read_own_loads
-
-        times, snapshot = read_own_loads(scenario, feeder)
+        times, snapshot = read_own_loads(scenario.loads, feeder, options or ReadOptions())
         metered = snapshot
     return feeder.long_table(
         times,

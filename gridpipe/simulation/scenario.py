@@ -78,6 +78,13 @@ class Scenario(BaseModel):
     def feeder_id(self) -> str:
         return self.name or Path(self.network).stem
 
+    @property
+    def noise_free(self) -> bool:
+        """Whether the readings hold the whole truth, so that every branch shows."""
+        hidden = self.unmetered or self.averaged_power or self.correlated_v or self.imbalance
+        seen = self.reactive and self.wiring != "one-phase"
+        return self.meters == "exact" and seen and not hidden
+
     def generator(self, stream: Stream) -> np.random.Generator:
         """Random numbers for one step, so that no step's choices disturb another's.
 

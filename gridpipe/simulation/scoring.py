@@ -13,14 +13,11 @@ from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network.model import GridModel
 from gridpipe.network.power_flow import PHASORS
 from gridpipe.network.tree import Tree
-from gridpipe.simulation.feeder import Feeder
 from gridpipe.simulation.run import Simulation
 
 # A branch is visible if it stands this many standard errors from zero for an estimator that is
 # told the tree and every R/X. One that must find those out needs about twice the usual margin.
 VISIBLE_Z = 8
-# Rounding keeps even perfect meters from showing less than this share of the voltage.
-NOISE_FLOOR = 1e-12
 NORMAL_95 = 1.96
 
 
@@ -62,7 +59,8 @@ def score_model(model: GridModel, simulation: Simulation) -> Score:
 
     true = _by_meters_fed(feeder.branches, true_feeds, own=not feeder.balanced)
     found = _by_meters_fed(model.branches, found_feeds, own=not feeder.balanced)
-    visible = true.index[_z_scores(simulation, true) >= VISIBLE_Z]
+    perfect = simulation.scenario.noise_free or true.empty
+    visible = true.index if perfect else true.index[_z_scores(simulation, true) >= VISIBLE_Z]
     right = true.index.intersection(found.index)
     clear = visible.intersection(right)
     miss = (found.loc[right, ["r", "x"]] - true.loc[right, ["r", "x"]]).abs()
@@ -81,13 +79,17 @@ def score_model(model: GridModel, simulation: Simulation) -> Score:
         found=len(found),
         recall=len(clear) / len(visible) if len(visible) else np.nan,
         precision=len(right) / len(found) if len(found) else np.nan,
-        r_error=float(error.loc[clear, "r"].median()),
-        x_error=float(error.loc[clear, "x"].median()),
+        r_error=_median(error.loc[clear, "r"]),
+        x_error=_median(error.loc[clear, "x"]),
         worst_error=float(error.max().max()),
-        path_r_error=float((found_path / true_path.replace(0, np.nan) - 1).abs().median()),
-        coverage=np.nan if simulation.scenario.meters == "exact" else float(inside.mean()),
+        path_r_error=_median((found_path / true_path.replace(0, np.nan) - 1).abs()),
+        coverage=np.nan if perfect else float(inside.mean()),
         phase_accuracy=_phase_accuracy(customers, placed),
     )
+
+
+def _median(values: pd.Series) -> float:
+    return float(values.dropna().median())
 
 
 def _feeds(tree: Tree, buses: pd.Series) -> Bools:
@@ -126,7 +128,8 @@ def _z_scores(simulation: Simulation, true: pd.DataFrame) -> Floats:
     single = ~terminals.duplicated(["meter_id", "channel"], keep=False).to_numpy()
     feeds = _feeds(feeder.tree, terminals["bus"])[:, true["first"]].astype(float)
     phase = feeder.phase_index[terminals.index]
-    flows = [_currents(simulation, feeder)[:, phase == p] @ feeds[phase == p] for p in range(3)]
+    currents = _currents(simulation)
+    flows = [currents[:, phase == p] @ feeds[phase == p] for p in range(3)]
     z1 = (true["r1"] + 1j * true["x1"]).to_numpy()
     mutual = (true["r"] + 1j * true["x"]).to_numpy() - z1
 
@@ -139,16 +142,15 @@ def _z_scores(simulation: Simulation, true: pd.DataFrame) -> Floats:
         information += (drops.T @ drops) * (seen.T @ seen)
         residuals.append(_centred(measured[:, single & (phase == p)] + drops @ seen.T))
     noise_v = np.hstack(residuals).std()
-    if simulation.scenario.meters == "exact":  # the residual is only the linearisation's
-        noise_v = NOISE_FLOOR * feeder.nominal_v
     scale = np.sqrt(np.diag(information))
     correlation = information / np.outer(scale, scale).clip(min=np.finfo(float).tiny)
     inflation = np.diag(np.linalg.inv(correlation + 1e-12 * np.eye(len(true))))
     return scale / np.sqrt(inflation) / noise_v
 
 
-def _currents(simulation: Simulation, feeder: Feeder) -> Complexes:
+def _currents(simulation: Simulation) -> Complexes:
     """(samples, metered terminals): the phasors, in amperes, that perfect meters would imply."""
+    feeder = simulation.feeder
     _, (p, q, voltage) = feeder.arrays(
         simulation.flows, "metered_p_kw", "metered_q_kvar", "voltage_v"
     )

@@ -1,0 +1,81 @@
+"""The user's own load series, put on a feeder's customers."""
+
+import pandas as pd
+
+from gridpipe.arrays import Complexes
+from gridpipe.errors import InputError
+from gridpipe.readings import ReadOptions, read_readings
+from gridpipe.simulation.feeder import Feeder
+
+# Gaps are bridged with straight lines. A series with more missing than this would be invented.
+MAX_MISSING_SHARE = 0.2
+
+
+def read_own_loads(
+    path: str, feeder: Feeder, options: ReadOptions
+) -> tuple[pd.DatetimeIndex, Complexes]:
+    """The times, and the (samples, terminals) kVA. A customer's phases share its load equally."""
+    p_kw, q_kvar = _read_series(path, options)
+    terminals = feeder.terminals
+    customers = terminals[~terminals["is_head"]].drop_duplicates("meter_id").set_index("meter_id")
+    series = terminals["meter_id"].map(_match(path, list(p_kw), customers["bus"]))
+    used = p_kw[series.dropna().unique()]
+    if sparse := list(used.columns[used.isna().mean() > MAX_MISSING_SHARE]):
+        raise InputError(
+            f"{path}: over {MAX_MISSING_SHARE:.0%} of the file's times are missing from the series "
+            f"{_listed(sparse)}. Give every series the same times."
+        )
+    p, q = (
+        table.interpolate("time", limit_direction="both").reindex(columns=series).to_numpy(float)
+        for table in (p_kw, q_kvar)
+    )
+    # A series without reactive power takes the power factor of its customer's rating.
+    ratio = (terminals["load_kvar"] / terminals["load_kw"]).where(terminals["load_kw"] != 0, 0)
+    power = pd.DataFrame(p + 1j * pd.DataFrame(q).fillna(pd.DataFrame(p) * ratio)).fillna(0)
+    phases = terminals.groupby("meter_id")["bus"].transform("size")
+    return pd.DatetimeIndex(p_kw.index), power.to_numpy(complex) / phases.to_numpy()
+
+
+def _read_series(path: str, options: ReadOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Active and reactive power, a column per series, each summed over its phases."""
+    with read_readings(path, options=options, needs_voltage=False) as delivery:
+        if len(delivery.feeder_ids) > 1:
+            raise InputError(
+                f"{path} holds the feeders {_listed(list(delivery.feeder_ids))}. "
+                "Give the loads of one."
+            )
+        readings = delivery.readings(delivery.feeder_ids[0]).dropna(subset="p_kw")
+    if readings["timestamp"].nunique() < 2:
+        raise InputError(
+            f"{path} has no series of active power. Give timestamp, meter_id and p_kw, "
+            "at two times or more."
+        )
+    wide = readings.pivot(index="timestamp", columns=["meter_id", "phase"])
+    return _total(wide["p_kw"]), _total(wide["q_kvar"])
+
+
+def _total(channels: pd.DataFrame) -> pd.DataFrame:
+    meters = channels.columns.unique("meter_id")
+    return pd.DataFrame({meter: channels[meter].sum(axis=1, skipna=False) for meter in meters})
+
+
+def _match(path: str, series: list[str], buses: pd.Series) -> dict[str, str]:
+    """Each customer's series: by its ID, by its bus, or failing both in the order of the IDs."""
+    for names in (buses.index, buses):
+        if pd.Index(names).is_unique and set(names) <= set(series):
+            return dict(zip(buses.index, names, strict=True))
+    if set(buses.index) & set(series):
+        raise InputError(
+            f"{path} has series for some of the network's loads, but none for "
+            f"{_listed(sorted(set(buses.index) - set(series)))}. Add them."
+        )
+    if len(series) < len(buses):
+        raise InputError(
+            f"{path} has {len(series)} load series, and the network has {len(buses)} loads. "
+            "Give a series for each, or choose a smaller network."
+        )
+    return dict(zip(buses.index, sorted(series), strict=False))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:5])) + (f" and {len(names) - 5} more" * (len(names) > 5))
