@@ -1,0 +1,57 @@
+"""Statistics of (samples, channels) arrays that have gaps and outliers."""
+
+import numpy as np
+
+from gridpipe.arrays import Floats
+
+# Steps are cut off at this multiple of their own 95th percentile. Tap changes and load steps keep
+# most of their weight, and a spike has no more than they do.
+STEP_CEILING = 2.0
+
+
+def quantile(values: Floats, share: float, axis: int = 0) -> Floats:
+    """The lower quantile of the values that are not NaN, or NaN. Far quicker than nanquantile."""
+    ordered = np.moveaxis(values, axis, -1).copy(order="C")
+    ordered.sort()
+    last = np.maximum(ordered.shape[-1] - np.isnan(ordered).sum(axis=-1) - 1, 0)
+    return np.take_along_axis(ordered, (share * last).astype(int)[..., None], -1)[..., 0]
+
+
+def median(values: Floats, axis: int = 0) -> Floats:
+    return quantile(values, 0.5, axis)
+
+
+def filled(values: Floats) -> Floats:
+    """With zero for NaN."""
+    return np.where(np.isnan(values), 0, values)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """top / bottom, and zero where the bottom is not positive."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def mean(values: Floats, axis: int = 0) -> Floats:
+    """The mean of the values that are not NaN, or NaN."""
+    count = (~np.isnan(values)).sum(axis=axis)
+    return filled(values).sum(axis=axis) / np.where(count > 0, count, np.nan)
+
+
+def column_dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("tc,tc->c", left, right)
+
+
+def per_unit(voltage: Floats) -> Floats:
+    """Each channel's relative departure from its own median, which removes gain errors."""
+    return voltage / median(voltage) - 1
+
+
+def steps(values: Floats) -> Floats:
+    """Each sample less the one before it; NaN for the first."""
+    return np.diff(values, axis=0, prepend=np.nan)
+
+
+def tamed(changes: Floats) -> Floats:
+    """Steps with the largest cut off."""
+    ceiling = STEP_CEILING * quantile(np.abs(changes), 0.95)
+    return np.clip(changes, -ceiling, ceiling)
