@@ -1,0 +1,41 @@
+"""What the report and the pictures draw things with.
+
+The colours are Okabe and Ito's, which stay distinct under colour blindness. Shapes repeat them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridpipe.arrays import Floats, Ints
+from gridpipe.network.tree import Tree
+
+
+class Mark(NamedTuple):
+    label: str
+    colour: str
+    plotly_symbol: str
+    matplotlib_marker: str
+
+
+HEAD = "head"
+METER_MARKS = {
+    HEAD: Mark("Head meter", "#000000", "star", "*"),
+    "A": Mark("Phase A", "#0072B2", "circle", "o"),
+    "B": Mark("Phase B", "#E69F00", "square", "s"),
+    "C": Mark("Phase C", "#009E73", "triangle-up", "^"),
+    "": Mark("Three-phase meter", "#56B4E9", "diamond", "D"),
+}
+LINE = "#4a5561"
+DOUBTFUL = "#CC79A7"
+FLAGGED = "#D55E00"
+# A branch or a phase with less confidence than this is marked as doubtful.
+SURE = 0.95
+# Half the width of a 95% interval, in standard errors.
+MARGIN = 1.96
+
+
+def line_widths(tree: Tree, meter_bus: Ints) -> Floats:
+    """(branches,): one of three widths, by the share of the meters that a branch feeds."""
+    fed = tree.paths[meter_bus].sum(axis=0)
+    return np.select([fed > max(len(meter_bus) / 4, 1), fed > 1], [3.0, 2.0], 1.2)

@@ -1,0 +1,78 @@
+"""Users' names in places that would read them as something else, and numbers for people."""
+
+import hashlib
+import html
+import math
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+# A spreadsheet takes these starts for a formula. Apostrophes in front of them are guarded too, so
+# that taking one apostrophe off always gives the name back.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# Far below any file system's limit on a name, and enough to recognise a feeder by.
+_STEM_LENGTH = 40
+# A longer label is cut to its end, where serial numbers differ. Hovering shows all of it.
+_LABEL_LENGTH = 12
+
+
+def guard(text: str) -> str:
+    """The text as a CSV cell that no spreadsheet will run."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unguard(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with every cell of text guarded. Numbers are left as they are."""
+    table = table.copy()
+    for position, dtype in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            cells = [guard(c) if isinstance(c, str) else c for c in table.iloc[:, position]]
+            table.isetitem(position, pd.Series(cells, index=table.index, dtype=object))
+    return table
+
+
+def file_stem(name: str) -> str:
+    """A name for a file or a link that is safe everywhere, and differs for different names."""
+    readable = re.sub(r"[^A-Za-z0-9]+", "-", name)[:_STEM_LENGTH].strip("-") or "feeder"
+    return f"{readable}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:12]}"
+
+
+def plot_text(text: str) -> str:
+    """The text for a plotly label, which is read as a small dialect of HTML."""
+    return html.escape(text, quote=False)
+
+
+def plot_label(name: str) -> str:
+    return plot_text(name if len(name) <= _LABEL_LENGTH else f"…{name[1 - _LABEL_LENGTH :]}")
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def some(names: Sequence[str], limit: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    if len(names) > limit + 1:
+        return f"{', '.join(names[:limit])} and {len(names) - limit} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """The value to a few significant digits, with an exponent only if it is tiny."""
+    if not math.isfinite(value):
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:.{digits}g}"
+
+
+def ohms(value: float, margin: float = math.nan) -> str:
+    """An impedance in the unit that suits it, with its margin if that is known."""
+    if not math.isfinite(value):
+        return "unknown"
+    scale, unit = (1e3, "mΩ") if abs(value) < 1 else (1, "Ω")
+    spread = f" ± {figure(margin * scale, 2)}" if math.isfinite(margin) else ""
+    return f"{figure(value * scale)}{spread} {unit}"
