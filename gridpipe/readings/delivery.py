@@ -38,6 +38,7 @@ def read_readings(
     options: ReadOptions,
     feeder: str | None = None,
     meters: pd.DataFrame | None = None,
+    needs_voltage: bool = True,
 ) -> Delivery:
     if isinstance(sources, pd.DataFrame):
         table, summary, stem = sources, ["DataFrame"], "feeder"
