@@ -91,8 +91,9 @@ def _circuit(feeder, cores, earthing_ohm):
     yield "new reactor.star phases=1 bus1=n0.4 bus2=n0.0 r=1e-6 x=0"
     for branch, (parent, z) in enumerate(zip(feeder.tree.parent, cores, strict=True)):
         yield (
-            f"new line.l{branch} phases=4 bus1=n{parent}.1.2.3.4 bus2=n{branch + 1}.1.2.3.4 length=1 "
-            f"rmatrix={matrix(z.real)} xmatrix={matrix(z.imag)} cmatrix={matrix(0 * z.real)}"
+            f"new line.l{branch} phases=4 bus1=n{parent}.1.2.3.4 bus2=n{branch + 1}.1.2.3.4 "
+            f"length=1 rmatrix={matrix(z.real)} xmatrix={matrix(z.imag)} "
+            f"cmatrix={matrix(0 * z.real)}"
         )
     at = feeder.tree.index(feeder.terminals["bus"])
     for terminal, (bus, phase) in enumerate(zip(at, feeder.phase_index, strict=True)):

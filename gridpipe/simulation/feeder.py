@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from os.path import isfile
 from pathlib import Path
 
 import numpy as np
@@ -136,7 +137,7 @@ def load_network(scenario: Scenario) -> Network:
         return random_network(scenario.customers, scenario.depth, not scenario.every_bus, rng)
     if scenario.network in bundled_names():
         return bundled_network(scenario.network)
-    if Path(scenario.network).is_file():
+    if isfile(scenario.network):  # noqa: PTH113 (Path.is_file raises on overlong names)
         from gridpipe.simulation.pandapower_file import read_pandapower
 
         return read_pandapower(Path(scenario.network))

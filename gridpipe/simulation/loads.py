@@ -97,7 +97,7 @@ def _customer_series(hours: Floats, rating_kva: Complexes, rng: np.random.Genera
     reactive += appliances * rng.uniform(0, 0.6, shape)
     panels = (rng.random(shape[1]) < SOLAR_SHARE) * rng.uniform(0.4, 0.9, shape[1])
     active = steady + appliances - panels * _sunshine(hours, shape[1], rng)
-    return rating_kva.real * active + 1j * rating_kva.imag * reactive
+    return np.asarray(rating_kva.real * active + 1j * rating_kva.imag * reactive, complex)
 
 
 def _daily_rhythm(hours: Floats, customers: int, rng: np.random.Generator) -> Floats:

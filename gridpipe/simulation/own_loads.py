@@ -1,5 +1,6 @@
 """The user's own load series, put on a feeder's customers."""
 
+import numpy as np
 import pandas as pd
 
 from gridpipe.arrays import Complexes
@@ -31,9 +32,9 @@ def read_own_loads(
     )
     # A series without reactive power takes the power factor of its customer's rating.
     ratio = (terminals["load_kvar"] / terminals["load_kw"]).where(terminals["load_kw"] != 0, 0)
-    power = pd.DataFrame(p + 1j * pd.DataFrame(q).fillna(pd.DataFrame(p) * ratio)).fillna(0)
+    power = np.nan_to_num(p + 1j * np.where(np.isnan(q), p * ratio.to_numpy(), q))
     phases = terminals.groupby("meter_id")["bus"].transform("size")
-    return pd.DatetimeIndex(p_kw.index), power.to_numpy(complex) / phases.to_numpy()
+    return pd.DatetimeIndex(p_kw.index), power / phases.to_numpy()
 
 
 def _read_series(path: str, options: ReadOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -50,13 +51,14 @@ def _read_series(path: str, options: ReadOptions) -> tuple[pd.DataFrame, pd.Data
             f"{path} has no series of active power. Give timestamp, meter_id and p_kw, "
             "at two times or more."
         )
-    wide = readings.pivot(index="timestamp", columns=["meter_id", "phase"])
-    return _total(wide["p_kw"]), _total(wide["q_kvar"])
+    return _totals(readings, "p_kw"), _totals(readings, "q_kvar")
 
 
-def _total(channels: pd.DataFrame) -> pd.DataFrame:
-    meters = channels.columns.unique("meter_id")
-    return pd.DataFrame({meter: channels[meter].sum(axis=1, skipna=False) for meter in meters})
+def _totals(readings: pd.DataFrame, column: str) -> pd.DataFrame:
+    """(times, meters), NaN where any of a meter's phases is missing."""
+    channels = readings.pivot(index=["meter_id", "phase"], columns="timestamp", values=column)
+    incomplete = channels.isna().groupby("meter_id").any()
+    return channels.groupby("meter_id").sum().mask(incomplete).T
 
 
 def _match(path: str, series: list[str], buses: pd.Series) -> dict[str, str]:

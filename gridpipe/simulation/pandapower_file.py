@@ -134,9 +134,9 @@ def _network(tables: Tables) -> Network:
     lines = lines[lines["from_bus"].isin(upstream) & (lines["from_bus"] != lines["to_bus"])]
     forward = lines["to_bus"].map(upstream) == lines["from_bus"]
     backward = lines["from_bus"].map(upstream) == lines["to_bus"]
-    lower = lines["to_bus"].where(forward, lines["from_bus"].where(backward))
+    lower = lines["to_bus"].where(forward, lines["from_bus"])[forward | backward]
     _refuse_lines(
-        lower.isna() | lower.duplicated(),
+        lower.duplicated().reindex(lines.index, fill_value=True),
         "the network is meshed, and only radial ones can be simulated. "
         "Open a switch on these lines, or take them out of service",
     )

@@ -54,24 +54,24 @@ class Scenario(BaseModel):
 
     network: str
     name: str = ""
-    seed: int = Field(0, ge=0)
-    customers: int = Field(20, ge=1, le=5000)
-    depth: int | None = Field(None, ge=1, le=5000)
+    seed: int = Field(default=0, ge=0)
+    customers: int = Field(default=20, ge=1, le=5000)
+    depth: int | None = Field(default=None, ge=1, le=5000)
     loads: str | None = None
-    samples: int = Field(2880, ge=2)
-    minutes: int = Field(15, ge=1, le=1440)
-    first_day: int = Field(0, ge=0, le=36500)
+    samples: int = Field(default=2880, ge=2)
+    minutes: int = Field(default=15, ge=1, le=1440)
+    first_day: int = Field(default=0, ge=0, le=36500)
     meters: MeterClass = "typical"
     wiring: Wiring = "balanced"
     every_bus: bool = False
     head: bool = True
     reactive: bool = True
     taps: bool = True
-    unmetered: float = Field(0, ge=0, lt=1)
-    wrong_phases: float = Field(0, ge=0, le=1)
+    unmetered: float = Field(default=0, ge=0, lt=1)
+    wrong_phases: float = Field(default=0, ge=0, le=1)
     averaged_power: bool = False
-    correlated_v: float = Field(0, ge=0)
-    imbalance: float = Field(0, ge=0, le=1)
+    correlated_v: float = Field(default=0, ge=0)
+    imbalance: float = Field(default=0, ge=0, le=1)
     stiff_source: bool = False
 
     @property

@@ -28,7 +28,7 @@ def solve_power_flow(
     """`loads` with each terminal's true `voltage_v`. `fast` never imports pandapower."""
     columns = ("p_kw", "q_kvar", "metered_p_kw", "metered_q_kvar")
     times, arrays = feeder.arrays(loads, *columns)
-    power_va = 1e3 * (arrays[0] + 1j * arrays[1])
+    power_va = 1e3 * np.asarray(arrays[0] + 1j * arrays[1], complex)
     source_pu = _source_voltage(scenario, times)
     if fast or solver_name(feeder, len(times)) != "pandapower":
         voltage_pu = _power_grid_model(feeder, power_va, source_pu, scenario.stiff_source)
@@ -99,7 +99,7 @@ def _pandapower(feeder: Feeder, power_va: Complexes, source_pu: Floats) -> Float
 def _power_grid_model(
     feeder: Feeder, power_va: Complexes, source_pu: Floats, stiff_source: bool
 ) -> Floats:
-    from power_grid_model import PowerGridModel, initialize_array
+    from power_grid_model import ComponentType, PowerGridModel, initialize_array
     from power_grid_model.errors import PowerGridError
 
     tree, branches, balanced = feeder.tree, feeder.branches, feeder.balanced
@@ -140,9 +140,9 @@ def _power_grid_model(
             calculation_method="iterative_current",
             error_tolerance=1e-13,
             max_iterations=100,
-            output_component_types={"node": ["u_pu"]},
+            output_component_types={ComponentType.node: ["u_pu"]},
         )
     except PowerGridError:
         raise InputError(OVERLOADED) from None
-    voltage_pu = result["node"]["u_pu"]
+    voltage_pu = result[ComponentType.node]["u_pu"]
     return voltage_pu[:, at] if balanced else voltage_pu[:, at, feeder.phase_index]

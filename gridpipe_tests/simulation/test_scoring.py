@@ -1,0 +1,91 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gridpipe
+from gridpipe.simulation import data_folder, score_model, simulate
+from gridpipe_tests.true_model import true_model
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return simulate("random", customers=10, depth=10, every_bus=True, samples=2000)
+
+
+def with_branches(model, **columns):
+    return replace(model, branches=model.branches.assign(**columns))
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [{}, {"head": False}, {"unmetered": 0.2}, {"wiring": "mixed"}, {"wiring": "one-phase"}],
+)
+def test_true_model_scores_perfectly(choices):
+    simulation = simulate("european_lv", samples=300, **choices)
+    score = score_model(true_model(simulation), simulation)
+    assert (score.recall, score.precision, score.coverage) == (1, 1, 1)
+    assert max(score.worst_error, score.path_r_error) < 1e-12
+    assert 0 < score.visible < score.branches == score.found
+
+
+def test_errors_and_coverage_follow_the_impedances(chain):
+    model = true_model(chain, std_share=0.1)
+    r, x = model.branches["r_ohm"], model.branches["x_ohm"]
+    score = score_model(with_branches(model, r_ohm=1.1 * r, x_ohm=0.7 * x), chain)
+    assert (score.r_error, score.x_error, score.worst_error) == pytest.approx((0.1, 0.3, 0.3))
+    assert (score.path_r_error, score.coverage) == pytest.approx((0.1, 1))
+    assert score_model(with_branches(model, r_ohm=1.2 * r), chain).coverage == 0
+    assert np.isnan(score_model(with_branches(model, r_std_ohm=np.nan), chain).coverage)
+
+
+def test_swapping_two_neighbours_spoils_the_one_branch_between_them(chain):
+    model = true_model(chain)
+    upper, lower = model.branches.iloc[4][["from_bus", "to_bus"]]
+    meters = model.meters.replace({"bus": {upper: lower, lower: upper}})
+    score = score_model(replace(model, meters=meters), chain)
+    assert (score.visible, score.recall, score.precision) == (10, 0.9, 0.9)
+
+
+def test_a_branch_split_at_an_unmetered_bus_counts_as_one(chain):
+    model = true_model(chain)
+    first = model.branches.iloc[[0]].assign(r_ohm=lambda b: b["r_ohm"] / 2)
+    halves = [first.assign(to_bus="joint", x_ohm=0.0), first.assign(from_bus="joint")]
+    branches = pd.concat([*halves, model.branches.iloc[1:]], ignore_index=True)
+    score = score_model(replace(model, branches=branches), chain)
+    assert (score.found, score.precision, score.worst_error) == (10, 1, 0)
+
+
+def test_an_unplaced_meter_spoils_the_branches_that_feed_it(chain):
+    model = true_model(chain)
+    third = model.branches["to_bus"][2]
+    meters = model.meters.assign(bus=model.meters["bus"].mask(model.meters["bus"] == third))
+    assert score_model(replace(model, meters=meters), chain).recall == 0.7
+
+
+def test_phase_accuracy_counts_single_phase_meters():
+    simulation = simulate("random", samples=20, wiring="single-phase")
+    model = true_model(simulation)
+    model.meters.loc[model.meters.index[model.meters["phase"] == "A"][:2], "phase"] = "B"
+    assert score_model(model, simulation).phase_accuracy == 0.9
+
+
+def test_better_readings_show_more_branches():
+    def visible(meters, samples):
+        simulation = simulate("european_lv", meters=meters, samples=samples)
+        return score_model(true_model(simulation), simulation).visible
+
+    assert visible("coarse", 200) < visible("typical", 200) < visible("typical", 800)
+    assert visible("exact", 20) == 109
+
+
+def test_sample_export_gives_its_true_feeder():
+    files = (
+        data_folder() / "sample" / f"{name}.csv" for name in ("readings", "meters", "conductors")
+    )
+    model = gridpipe.learn(*files)
+    score = score_model(model, simulate("random", customers=12, samples=672))
+    assert not model.problems
+    assert (score.recall, score.precision) == (1, 1)
+    assert score.path_r_error < 0.02
