@@ -8,6 +8,7 @@ import pytest
 from gridpipe import InputError
 from gridpipe.simulation import simulate
 from gridpipe.simulation.pandapower_file import read_pandapower
+from gridpipe.simulation.pandapower_tables import read_switched_tables
 from gridpipe_tests.true_model import true_model
 
 CABLE = "NAYY 4x150 SE"
@@ -76,6 +77,15 @@ def test_parts_out_of_service_are_left_out_and_couplers_join_buses(pp, net, save
     assert network.customers[["meter_id", "bus", "load_kw"]].to_numpy().tolist() == [
         ["shop", "c", 10]
     ]
+
+
+def test_switched_tables_keep_joined_buses_and_the_meters_own_phase_names(pp, net, save):
+    pp.create_switch(net, 4, pp.create_bus(net, 0.4), "b")
+    pp.create_asymmetric_load(net, 5, p_b_mw=0.003, name="turned")
+    net.asymmetric_load["meter_phases"] = "C"
+    tables = read_switched_tables(save(net))
+    assert list(tables["bus"]["joined"]) == [0, 1, 2, 3, 4, 4]
+    assert tables["loads"].iloc[-1][["name", "bus", "phase"]].tolist() == ["turned", 4, "C"]
 
 
 def test_single_phase_loads_keep_their_phase_and_unnamed_parts_are_numbered(pp, net, save):
