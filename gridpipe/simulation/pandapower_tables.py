@@ -6,7 +6,9 @@ options. Here the file is read as plain data, and only the tables that a feeder 
 
 import json
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -34,6 +36,7 @@ COLUMNS = {
     ],
 }  # fmt: skip
 Tables = dict[str, pd.DataFrame]
+Bus = TypeVar("Bus")
 
 
 def read_switched_tables(path: Path) -> Tables:
@@ -108,7 +111,7 @@ def neighbours_of(*tables: pd.DataFrame) -> dict[int, list[int]]:
     return neighbours
 
 
-def reach(start: int, neighbours: dict[int, list[int]]) -> dict[int, int]:
+def reach(start: Bus, neighbours: Mapping[Bus, Iterable[Bus]]) -> dict[Bus, Bus]:
     """The buses connected to `start`, each with the one from which it was reached."""
     source, queue = {start: start}, [start]
     for bus in queue:
