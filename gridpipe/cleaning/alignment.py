@@ -65,7 +65,7 @@ def align(feeder_id: str, readings: pd.DataFrame) -> Panel:
     first[1:] = (np.diff(slot) != 0) | (np.diff(rows.channel) != 0)
 
     slot_number, slots = pd.factorize(slot, sort=True)
-    kept = _well_filled(np.bincount(slot_number[first])) & ~_islands(slots * interval)
+    kept = well_filled(np.bincount(slot_number[first])) & ~_islands(slots * interval)
     _check_cells(feeder_id, int(kept.sum()), count)
     shape = (int(kept.sum()), count)
     panel = Panel(
@@ -134,7 +134,7 @@ def _feeder_interval(feeder_id: str, rows: Rows) -> tuple[int, Ints]:
     return common_interval(by_meter[by_meter > 0]), pace
 
 
-def _well_filled(readings: Ints) -> Bools:
+def well_filled(readings: Ints) -> Bools:
     """Which samples have a fair share of the channels that the typical reading's sample has."""
     ordered = np.sort(readings)
     usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]

@@ -6,6 +6,11 @@ import pandas as pd
 
 from gridpipe.cleaning.alignment import align
 from gridpipe.cleaning.channels import describe_channels, feeder_register
+from gridpipe.cleaning.clocks import repair_clocks
+from gridpipe.cleaning.coverage import clear_sparse, flag_absent, flag_lifetimes
+from gridpipe.cleaning.levels import clear_dead_voltages
+from gridpipe.cleaning.spikes import clear_spikes
+from gridpipe.cleaning.stuck import clear_stuck_runs
 from gridpipe.cleaning.panel import ACCOUNTING_COLUMNS
 from gridpipe.errors import FeederError
 from gridpipe.results import MeterSamples
@@ -34,6 +39,13 @@ def clean_readings(
     register = feeder_register(feeder_id, meters, read)
     meter_ids = sorted(read | set(register.index))
     describe_channels(panel, register)
+    flag_lifetimes(panel)
+    clear_dead_voltages(panel)
+    clear_stuck_runs(panel)
+    repair_clocks(panel)
+    clear_spikes(panel)
+    clear_sparse(panel)
+    flag_absent(panel, meter_ids)
 
     tables = [
         table for table in (panel.accounting(), accounting) if table is not None and len(table)

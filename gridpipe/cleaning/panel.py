@@ -85,11 +85,11 @@ class Panel:
             np.copyto(self.values[quantities], np.nan, where=removed)
             self.mark(removed, reason)
 
-    def close(self, rows: Ints, reason: str, outcome: str = "set_aside") -> None:
+    def close(self, rows: Ints, reason: str) -> None:
         """Account for (channels,) rows that leave the panel."""
         meter_of = self.meter_of
         for channel in np.flatnonzero(rows):
-            self.closed[meter_of[channel], outcome, reason] += int(rows[channel])
+            self.closed[meter_of[channel], "set_aside", reason] += int(rows[channel])
 
     def drop_samples(self, dropped: Bools, reason: str) -> None:
         if dropped.any():
@@ -98,9 +98,14 @@ class Panel:
             self.values = self.values.compress(~dropped, axis=1)
             self.rows, self.marks = self.rows[~dropped], self.marks[~dropped]
 
-    def drop_channels(self, dropped: Bools, reason: str, outcome: str = "set_aside") -> None:
+    def drop_channels(self, dropped: Bools, reason: str | None) -> None:
+        """Without a reason, each row keeps the one for which it lost its values."""
         if dropped.any():
-            self.close(self.rows.sum(axis=0) * dropped, reason, outcome)
+            if reason is not None:
+                self.mark((slice(None), dropped), reason)
+            for mark in np.unique(self.marks[:, dropped]):
+                rows = self.rows.sum(axis=0, where=self.marks == mark) * dropped
+                self.close(rows, self.reasons[mark] or "no values")
             self.channels = self.channels[~dropped].reset_index(drop=True)
             self.values = self.values.compress(~dropped, axis=2)
             self.rows = self.rows.compress(~dropped, axis=1)

@@ -55,3 +55,10 @@ def tamed(changes: Floats) -> Floats:
     """Steps with the largest cut off."""
     ceiling = STEP_CEILING * quantile(np.abs(changes), 0.95)
     return np.clip(changes, -ceiling, ceiling)
+
+
+def middle(values: Floats) -> Floats:
+    """The median of a few rows, and for an even count the mean of the two middle ones."""
+    ordered = np.sort(values, axis=0)
+    last = np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)
+    return np.take_along_axis(ordered, np.array([last // 2, (last + 1) // 2]), 0).mean(axis=0)

@@ -1,0 +1,134 @@
+"""Clocks that are off by whole intervals, for all of the window or a part of it.
+
+Every meter sees the source's voltage steps at the same moment, so a meter whose steps match the
+others' only at a lag has its stamps wrong by that lag.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpipe.arrays import Floats, Ints
+from gridpipe.cleaning import robust
+from gridpipe.cleaning.panel import HOUR_US, Panel, duration
+
+# Covers any time zone, and a date that is off by one.
+MAX_SHIFT_US = 25 * HOUR_US
+# With two meters there is no telling whose clock is right.
+MIN_METERS = 3
+MIN_STRETCH = 24
+# The correlation at the lag must be this high, and this many times that at no lag. A snapshot
+# beside interval means is half an interval off, and correlates about equally at both.
+MIN_CORRELATION = 0.3
+TIMES_BETTER = 2.0
+# In standard errors. Some thousands of lags and stretches are tried for each meter.
+MIN_EVIDENCE = 8.0
+# Each round mends one stretch of each meter, and sharpens the reference for the next.
+MAX_ROUNDS = 4
+# Searching for lags, long gaps are closed up to this many samples.
+LONGEST_GAP = 8
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The meter's samples `start` to `stop` are stamped `lag` intervals late."""
+
+    lag: int
+    start: int
+    stop: int
+
+
+def repair_clocks(panel: Panel) -> None:
+    meters, first_channel = np.unique(panel.meter_of, return_index=True)
+    slots = (panel.stamps - panel.stamps[0]) // panel.interval_us
+    if len(slots) < 2 * MIN_STRETCH:
+        return
+    max_lag = min(panel.samples_in(MAX_SHIFT_US), len(slots) // 4)
+    for _ in range(MAX_ROUNDS):
+        changes = robust.tamed(robust.steps(panel.voltage) / panel.voltage)
+        read = np.add.reduceat(~np.isnan(changes), first_channel, axis=1, dtype=float)
+        own = robust.ratio(np.add.reduceat(robust.filled(changes), first_channel, axis=1), read)
+        if own.any(axis=0).sum() < MIN_METERS:
+            return
+        read = read > 0
+        others = read.sum(axis=1, keepdims=True) - read
+        reference = robust.ratio(own.sum(axis=1, keepdims=True) - own, others)
+        lags = _likeliest_lags(own, reference, slots, max_lag)
+        shifts = {
+            meter: shift
+            for m, meter in enumerate(meters)
+            if lags[m] and (shift := _find_shift(own[:, m], reference[:, m], slots, int(lags[m])))
+        }
+        for meter, shift in shifts.items():
+            _move(panel, meter, shift, slots)
+        if not shifts:
+            return
+
+
+def _likeliest_lags(own: Floats, reference: Floats, slots: Ints, max_lag: int) -> Ints:
+    """(meters,): the lag at which the reference best explains what it does not at lag 0, or 0."""
+    slope = robust.ratio(robust.column_dot(own, reference), robust.column_dot(reference, reference))
+    position = np.cumsum(np.minimum(np.diff(slots, prepend=0), LONGEST_GAP))
+    size = -(-(position[-1] + max_lag + 1) // 1024) * 1024
+    padded = np.zeros((2, own.shape[1], size), dtype=np.float32)
+    padded[0][:, position], padded[1][:, position] = (own - slope * reference).T, reference.T
+    rest, common = np.fft.rfft(padded)
+    lags = np.concatenate([np.arange(-max_lag, 0), np.arange(1, max_lag + 1)])
+    match = np.fft.irfft(rest * common.conj(), size)[:, lags]
+    return np.where(match.max(axis=1) > 0, lags[match.argmax(axis=1)], 0)
+
+
+def _find_shift(own: Floats, reference: Floats, slots: Ints, lag: int) -> Shift | None:
+    """The stretch that this lag fits best, if it clearly fits better there than none."""
+    source = _earlier(slots, lag)
+    lagged = np.where(source >= 0, reference[source], 0)
+    gain = np.concatenate([[0], np.cumsum(own * (lagged - reference))])
+    stop = int(np.argmax(gain - np.minimum.accumulate(gain)))
+    start = int(np.argmin(gain[: stop + 1]))
+    if stop - start < MIN_STRETCH:
+        return None
+    at_lag, as_stamped = (_correlation(own[start:stop], r[start:stop]) for r in (lagged, reference))
+    evidence = np.arctanh(min(at_lag, 0.999)) * np.sqrt(stop - start)
+    if at_lag < max(MIN_CORRELATION, TIMES_BETTER * as_stamped) or evidence < MIN_EVIDENCE:
+        return None
+    # An end is left as stamped only if it clearly fits so: the gain there is well above its noise.
+    noise = np.std(own * (lagged - reference))
+    ends = np.array([start, len(own) - stop])
+    loss = np.array([-gain[start], gain[stop] - gain[-1]])
+    sound = (ends >= abs(lag) + MIN_STRETCH / 2) & (loss > 2 * noise * np.sqrt(ends))
+    return Shift(lag, start if sound[0] else 0, stop if sound[1] else len(own))
+
+
+def _earlier(slots: Ints, lag: int) -> Ints:
+    """For each sample, the one `lag` intervals before it, or -1."""
+    sample = np.searchsorted(slots, slots - lag).clip(max=len(slots) - 1)
+    return np.where(slots[sample] == slots - lag, sample, -1)
+
+
+def _correlation(left: Floats, right: Floats) -> float:
+    return float(left @ right / (np.sqrt((left @ left) * (right @ right)) or np.inf))
+
+
+def _move(panel: Panel, meter: str, shift: Shift, slots: Ints) -> None:
+    """Restamp the stretch. Readings that land on no sample, or on a sound one, are set aside."""
+    channels = np.flatnonzero(panel.meter_of == meter)
+    source = np.arange(shift.start, shift.stop)
+    target = _earlier(slots, shift.lag)[source]
+    fits = (target >= shift.start) & (target < shift.stop)
+    lost = np.zeros(len(panel.channels), dtype=np.int64)
+    lost[channels] = panel.rows[np.ix_(source[~fits], channels)].sum(axis=0)
+    panel.close(lost, "clock shift")
+    for channel in channels:
+        for layer, nothing in ((panel.values, np.nan), (panel.rows, 0), (panel.marks, 0)):
+            moved = layer[..., source[fits], channel]
+            layer[..., source, channel] = nothing
+            layer[..., target[fits], channel] = moved
+        panel.mark((target[fits][panel.marks[target[fits], channel] == 0], channel), "clock shift")
+    whole = shift.stop - shift.start == len(slots)
+    period = "" if whole else f" from {panel.when(shift.start)} to {panel.when(shift.stop - 1)}"
+    panel.flag(
+        meter,
+        "clock_shift",
+        f"Its stamps are {duration(abs(shift.lag) * panel.interval_us)} "
+        f"{'late' if shift.lag > 0 else 'early'}{period}, and were moved.",
+    )

@@ -1,0 +1,74 @@
+"""Meters that were not there for the whole window, or hardly at all."""
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.cleaning.alignment import well_filled
+from gridpipe.cleaning.panel import DAY_US, POWER, VOLTAGE, Panel, name_some
+
+# A series is too short if it has under this many values, and under this share of the samples.
+FEW_READINGS, FEW_SHARE = 96, 0.2
+# A meter's absence at an end of the window counts from this length on; less is a late delivery.
+ABSENCE_US = 2 * DAY_US
+# A new meter replaces an old one if it starts this soon after the old one ends.
+SWAP_US = DAY_US
+
+
+def flag_lifetimes(panel: Panel) -> None:
+    present = pd.DataFrame((panel.rows > 0).T).groupby(panel.meter_of).any()
+    present = present[present.any(axis=1)]
+    first = present.to_numpy().argmax(axis=1)
+    last = len(panel.stamps) - 1 - present.to_numpy()[:, ::-1].argmax(axis=1)
+    absence = min(panel.samples_in(ABSENCE_US), max(len(panel.stamps) // 4, FEW_READINGS // 4))
+    installed, removed = first >= absence, last < len(panel.stamps) - absence
+
+    def successors(old: int) -> np.ndarray:
+        return np.flatnonzero(
+            installed
+            & (np.abs(panel.stamps[first] - panel.stamps[last[old]]) <= SWAP_US)
+            & (first > first[old])
+        )
+
+    for i in np.flatnonzero(installed):
+        panel.flag(present.index[i], "installed", f"Its readings begin {panel.when(first[i])}.")
+    for i in np.flatnonzero(removed):
+        heirs = list(present.index[successors(i)])
+        swap = f" It may have been swapped for {name_some(heirs)}." if heirs else ""
+        panel.flag(present.index[i], "removed", f"Its readings end {panel.when(last[i])}.{swap}")
+
+
+def clear_sparse(panel: Panel) -> None:
+    """Set aside series too short to place, then the channels and samples left nearly empty."""
+    counts = (~np.isnan(panel.values[:2])).sum(axis=1)
+    sparse = (counts > 0) & (
+        counts < np.minimum(FEW_READINGS, FEW_SHARE * counts.max(axis=1, keepdims=True))
+    )
+    for quantity, channel in np.argwhere(sparse):
+        name, values = (("voltage", VOLTAGE), ("power", POWER))[quantity]
+        panel.blank(values, (slice(None), channel), "too few readings")
+        panel.flag(
+            panel.meter_of[channel],
+            "too_few_readings",
+            f"Its {name} is usable in only {counts[quantity, channel]} of {len(panel.stamps):,} "
+            "samples, and was set aside.",
+        )
+    voltages = (~np.isnan(panel.voltage)).sum(axis=1)
+    panel.drop_samples(~well_filled(voltages), "nearly empty sample")
+    panel.drop_channels(np.isnan(panel.values[:2]).all(axis=(0, 1)), None)
+
+
+def flag_absent(panel: Panel, meter_ids: list[str]) -> None:
+    """Account for the meters that end without any readings, or without one quantity."""
+    read = pd.DataFrame(~np.isnan(panel.values[:2]).all(axis=1).T, columns=["voltage", "power"])
+    read = read.assign(head=panel.is_head).groupby(panel.meter_of).any()
+    explained = {f.meter_id for f in panel.findings.flags if f.name in SETS_ASIDE}
+    for meter in sorted(set(meter_ids) - set(read.index[read["voltage"]]) - explained):
+        what = "voltage readings" if meter in read.index else "readings"
+        panel.flag(meter, "too_few_readings", f"It has no usable {what}.")
+    if idle := sorted(set(read.index[~read["power"] & ~read["head"]]) - explained):
+        panel.note(
+            "assumption", f"No power was read for {name_some(idle)}, so no load is known there."
+        )
+
+
+SETS_ASIDE = ("stuck", "voltage_scale", "wrong_feeder", "too_few_readings")

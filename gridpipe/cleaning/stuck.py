@@ -1,0 +1,113 @@
+"""Meters that repeat one reading.
+
+Honest readings repeat too: whole volts, an empty house, a street light, a regulated busbar. So a
+run counts only if this meter's own habit of repeating cannot account for its length.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from gridpipe.arrays import Floats
+from gridpipe.cleaning import robust
+from gridpipe.cleaning.panel import DAY_US, EVERYTHING, POWER, VOLTAGE, Panel
+
+MIN_RUN = 8
+# The chance of the run, were repeats independent. They are not, hence the margin.
+IMPLAUSIBLE = 1e-9
+# A voltage should have moved if the feeder's moved by this many steps of the meter's resolution.
+RESOLUTION_STEPS = 5
+# A voltage that repeats more often than this has no habit of moving to be judged by.
+NEVER_MOVES = 0.9
+# The source moves if the total load explains under this share of the feeder's voltage steps.
+EXPLAINED_BY_LOAD = 0.6
+# A load can hold still for hours, as a charging car does; for a day only at its standby or limit.
+POWER_RUN_US = DAY_US
+STANDBY_QUANTILE, LIMIT_QUANTILE = 0.2, 0.99
+
+
+def clear_stuck_runs(panel: Panel) -> None:
+    @cache
+    def common() -> Floats:
+        return robust.median(robust.per_unit(panel.voltage), axis=1)
+
+    for channel in _channels_with_runs(panel.voltage):
+        voltage, power = panel.voltage[:, channel].copy(), panel.power[:, channel].copy()
+        for run, repeats in _long_runs(voltage, MIN_RUN):
+            if repeats > NEVER_MOVES:
+                stuck = _source_moves(panel, common(), run)
+            else:
+                stuck = _implausible(voltage[run], repeats) and _feeder_moved(
+                    voltage, common(), run
+                )
+            if stuck:
+                frozen = _span(power[run]) == 0 and (_span(power) > 0 or repeats > NEVER_MOVES)
+                _set_aside(panel, channel, run, EVERYTHING if frozen else VOLTAGE)
+
+    shortest = max(MIN_RUN, panel.samples_in(POWER_RUN_US))
+    for channel in _channels_with_runs(panel.power):
+        power = panel.power[:, channel].copy()
+        for run, repeats in _long_runs(power, shortest):
+            others = np.abs(np.delete(power, run))
+            if _implausible(power[run], repeats):
+                standby, limit = np.nanquantile(others, [STANDBY_QUANTILE, LIMIT_QUANTILE])
+                if standby < abs(power[run.start]) < limit:
+                    _set_aside(panel, channel, run, POWER)
+
+
+def _channels_with_runs(values: Floats) -> np.ndarray:
+    return np.flatnonzero((values[1:] == values[:-1]).sum(axis=0) >= MIN_RUN // 2)
+
+
+def _long_runs(series: Floats, shortest: int) -> list[tuple[slice, float]]:
+    """The runs of one value, across gaps, each with the share of repeats outside it."""
+    read = np.flatnonzero(~np.isnan(series))
+    changes = np.diff(series[read]) != 0
+    starts = np.flatnonzero(np.concatenate([[True], changes]))
+    lengths = np.diff(starts, append=len(read))
+    runs = []
+    for start, length in zip(
+        starts[lengths >= shortest], lengths[lengths >= shortest], strict=True
+    ):
+        outside = len(read) - length
+        repeats = 1 - changes.sum() / (outside + 1) if outside >= MIN_RUN else 1.0
+        runs.append((slice(read[start], read[start + length - 1] + 1), repeats))
+    return runs
+
+
+def _implausible(run: Floats, repeats: float) -> bool:
+    return bool(repeats ** (np.count_nonzero(~np.isnan(run)) - 1) < IMPLAUSIBLE)
+
+
+def _span(series: Floats) -> float:
+    """The largest value less the smallest, or NaN."""
+    return float(np.fmax.reduce(series) - np.fmin.reduce(series))
+
+
+def _feeder_moved(voltage: Floats, common: Floats, run: slice) -> bool:
+    levels = np.unique(voltage[~np.isnan(voltage)])
+    resolution = np.diff(levels).min() / voltage[run.start]
+    # A meter near a steady source follows only a part of what the middle meter does.
+    reach = min(1, _span(levels) / voltage[run.start] / (_span(common) or 1))
+    return reach * _span(common[run]) > RESOLUTION_STEPS * resolution
+
+
+def _source_moves(panel: Panel, common: Floats, run: slice) -> bool:
+    """Whether the feeder's voltage moves for other reasons than its loads. Then every meter's must."""
+    change = robust.filled(robust.steps(common[run]))
+    loads = robust.filled(robust.steps(panel.power[run]))
+    if loads.shape[1] > len(change) / 4:
+        loads = loads.sum(axis=1, keepdims=True)
+    rest = change - loads @ np.linalg.lstsq(loads, change)[0]
+    return bool(rest @ rest > (1 - EXPLAINED_BY_LOAD) * (change @ change) > 0)
+
+
+def _set_aside(panel: Panel, channel: int, run: slice, quantities: slice) -> None:
+    panel.blank(quantities, (run, channel), "stuck")
+    what = "voltage" if quantities == VOLTAGE else "power" if quantities == POWER else "readings"
+    panel.flag(
+        panel.meter_of[channel],
+        "stuck",
+        f"Its {what} did not change from {panel.when(run.start)} to {panel.when(run.stop - 1)}. "
+        "Such stretches were set aside.",
+    )
