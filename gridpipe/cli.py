@@ -1,0 +1,167 @@
+"""The command line. It imports nothing heavy, so that `--help` and a typing error are quick."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from gridpipe.errors import GridpipeError, InputError
+from gridpipe.options import Loss, Method, Solver
+
+FEEDER_FAILED, UNUSABLE = 1, 2
+OUT = Path("gridpipe-out")
+PATH = click.Path(path_type=Path)
+
+
+def _choice(name: str, values: tuple[str, ...], help: str, **more: Any) -> Callable:
+    return click.option(name, type=click.Choice(values), help=help, **more)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Turn what a user can cause or cure into a message and an exit status."""
+        os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no error
+                stream.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (GridpipeError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(UNUSABLE if isinstance(error, InputError) else FEEDER_FAILED)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="gridpipe")
+def main() -> None:
+    """Learn feeders' topology and impedances from smart-meter readings.
+
+    State and settings (gridpipe.toml) live in GRIDPIPE_HOME, by default ./.gridpipe.
+
+    Exit status: 0 done, 1 some feeder failed, 2 the input or the call is unusable.
+    """
+
+
+@main.command()
+@click.option("--out", type=PATH, default=OUT / "demo", show_default=True, help="Output folder.")
+def demo(out: Path) -> None:
+    """Simulate the bundled feeders, learn them, and compare with the truth."""
+    from gridpipe.commands.synthetic import run_demo
+
+    sys.exit(0 if run_demo(out) else FEEDER_FAILED)
+
+
+@main.command()
+@click.argument("readings", nargs=-1, required=True)
+@click.option("--meters", type=PATH, help="The meter register: head meter, phases, feeders.")
+@click.option("--conductors", type=PATH, help="The conductor library.")
+@click.option("--out", type=PATH, default=OUT, show_default=True, help="Output folder.")
+@_choice("--method", get_args(Method), "How to find the tree.  [default: likelihood]")
+@_choice("--loss", get_args(Loss), "Least squares or least absolute deviations.  [default: ls]")
+@_choice("--solver", get_args(Solver), "For the branch regressions.  [default: direct]")
+@click.option(
+    "--feeder", metavar="NAME", help="For files without feeder_id.  [default: the first stem]"
+)
+@click.option("--timezone", metavar="ZONE", help="For stamps without an offset.  [default: UTC]")
+def run(
+    readings: tuple[str, ...],
+    meters: Path | None,
+    conductors: Path | None,
+    out: Path,
+    feeder: str | None,
+    timezone: str | None,
+    **choices: str | None,
+) -> None:
+    """Learn every feeder in exactly these files, folders or globs.
+
+    An option that is not given here comes from gridpipe.toml.
+    """
+    from gridpipe.commands.run import run_files
+
+    options = {name: value for name, value in choices.items() if value}
+    done = run_files(readings, meters, conductors, out, feeder, timezone, options)
+    sys.exit(0 if done else FEEDER_FAILED)
+
+
+@main.command()
+@click.argument("network")
+@click.option("--loads", metavar="FILE", help="Your own load series, in place of generated ones.")
+@_choice(
+    "--errors",
+    ("exact", "typical", "coarse"),
+    "The meters' errors.",
+    default="typical",
+    show_default=True,
+)
+@_choice(
+    "--wiring",
+    ("balanced", "single-phase", "mixed", "one-phase", "single-phase-transformer"),
+    "How the customers are connected.",
+    default="balanced",
+    show_default=True,
+)
+@click.option("--samples", type=click.IntRange(2), default=2880, show_default=True)
+@click.option(
+    "--minutes", type=click.IntRange(1, 1440), default=15, show_default=True, help="The interval."
+)
+@click.option("--every-bus", is_flag=True, help="A customer on every bus, for --method laplacian.")
+@click.option("--no-head", is_flag=True, help="Leave out the head meter.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--name", default="", help="The feeder's ID.  [default: the network's name]")
+@click.option("--out", type=PATH, help=f"Output folder.  [default: {OUT}/NAME]")
+def simulate(errors: str, no_head: bool, out: Path | None, **scenario: Any) -> None:
+    """Make a synthetic feeder's readings.
+
+    NETWORK is a pandapower JSON file, or a bundled name such as ieee37 or european_lv.
+    """
+    from gridpipe.commands.synthetic import run_simulation
+
+    run_simulation(scenario | {"meters": errors, "head": not no_head}, out, OUT)
+
+
+@main.command()
+@click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
+def ui(port: int) -> None:
+    """Serve the Dagster UI on loopback, with the inbox sensor and the schedule."""
+    from gridpipe.commands.ui import serve
+
+    serve(port)
+
+
+@main.command()
+@click.argument("feeder")
+@_choice("--format", ("pandapower", "pgm", "opendss"), "The tool to export for.", required=True)
+@click.option("--out", type=PATH, required=True, help="The file to write.")
+def export(feeder: str, format: Any, out: Path) -> None:
+    """Write a feeder's current model for a power-flow tool."""
+    from gridpipe.commands.models import export_feeder
+
+    export_feeder(feeder, format, out)
+
+
+@main.command()
+@click.argument("feeder")
+@click.option("--records", type=PATH, help="A branches CSV or a pandapower JSON file.")
+def diff(feeder: str, records: Path | None) -> None:
+    """List what changed since the previous model, or where the records disagree."""
+    from gridpipe.commands.models import diff_feeder
+
+    diff_feeder(feeder, records)
+
+
+@main.command()
+@click.argument("query")
+def sql(query: str) -> None:
+    """Run a read-only query over all feeders' tables.
+
+    `branches` and `meters` hold the current models, and "SHOW TABLES" lists the rest. The result
+    is a table on a terminal, and CSV in a pipe or a file.
+    """
+    from gridpipe.commands.sql import print_query
+
+    print_query(query)

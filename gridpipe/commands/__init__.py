@@ -1,0 +1,1 @@
+"""What each command does. `cli` loads a module only when its command is called."""

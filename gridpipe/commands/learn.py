@@ -1,0 +1,108 @@
+"""What `run` and `demo` share: learning stored feeders with progress, and the summary."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gridpipe.commands.terminal import progress, say
+from gridpipe.errors import FeederError, InputError
+from gridpipe.outputs.result import FeederResult
+from gridpipe.outputs.text import count, figure, some
+from gridpipe.outputs.verdict import judge
+from gridpipe.pipeline.learning import Learning
+from gridpipe.pipeline.workers import run_feeders
+from gridpipe.store.home import Home
+
+
+def check_output_folder(out: Path) -> None:
+    """Refuse it now, not when the work is done."""
+    nearest = next(
+        path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path)
+    )
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"Cannot write to {out}, since {nearest} is not a folder that you can write to. "
+            "Give --out another."
+        )
+
+
+@contextmanager
+def taking_turns(home: Home) -> Iterator[None]:
+    """Keep other commands and the inbox from changing inputs until the results are out."""
+    home.create()
+    lock = home.intake_lock()
+    try:
+        lock.acquire(timeout=1)
+    except TimeoutError:
+        say(f"Waiting for another run in {home.folder} to finish.", err=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def learn_feeders(home: Home, feeder_ids: Sequence[str]) -> dict[str, str]:
+    """Run those that are not up to date. Return the reason for each run that failed."""
+    settings = home.settings()
+    due = [f for f in feeder_ids if not Learning(home, home.feeder(f), settings).up_to_date]
+    if kept := len(feeder_ids) - len(due):
+        say(f"{count(kept, 'feeder')} unchanged since the last run, and not learned again.")
+    errors = {}
+    with progress("Learning", len(due)) as update:
+        runs = run_feeders(home, due, lambda stage: update(detail=stage))
+        for done, (feeder_id, error) in enumerate(runs, 1):
+            errors[feeder_id] = error
+            update(advance=1)
+            if len(due) > 1 and not sys.stderr.isatty():
+                say(f"[{done}/{len(due)}] {feeder_id}", err=True)
+    return {feeder_id: error for feeder_id, error in errors.items() if error}
+
+
+def results(
+    home: Home, feeder_ids: Sequence[str], errors: dict[str, str]
+) -> Iterator[FeederResult]:
+    """Each feeder's stored result, one at a time."""
+    settings = home.settings()
+    for feeder_id in feeder_ids:
+        store, error = home.feeder(feeder_id), errors.get(feeder_id, "")
+        try:
+            with store.lock():
+                learning = Learning(home, store, settings)
+                if not error and learning.state.attempt:
+                    error = learning.state.attempt.error
+                if not error:
+                    learning.catch_up(None)
+                result = learning.result(error)
+        except (FeederError, OSError) as failure:
+            result = FeederResult(feeder_id, error=error or str(failure))
+        yield result
+
+
+def summary(result: FeederResult) -> list[str]:
+    verdict, model = judge(result), result.usable_model
+    if model is None:
+        lines = [f"{result.feeder_id}: FAILED. {verdict.headline}", *verdict.reasons]
+    else:
+        figures = model.details.findings.figures
+        held_out = int(figures.get("held_out_samples", 0))
+        tested = f"{held_out:,} held-out samples" if held_out else "the samples of the fit"
+        lines = [
+            f"{result.feeder_id}: {verdict.headline}",
+            f"{count(len(model.meters), 'meter')}, "
+            f"{count(len(model.branches), 'branch', 'branches')}, "
+            f"{count(int(figures['samples']), 'sample')} "
+            f"from {model.details.start:%Y-%m-%d %H:%M} to {model.details.end:%Y-%m-%d %H:%M} UTC.",
+            f"Voltage error: {figure(figures['voltage_error_v'], 2)} V RMS on {tested}.",
+        ]
+        if verdict.level != "good":
+            lines += [f"Why: {reason}" for reason in verdict.reasons[:1]]
+    findings = result.all_findings
+    labels = {"assumption": "Assumed", "finding": "Found", "advice": "Advice"}
+    lines += dict.fromkeys(f"{labels[note.kind]}: {note.message}" for note in findings.notes)
+    for name in dict.fromkeys(flag.name for flag in findings.flags):
+        meters = list(dict.fromkeys(f.meter_id for f in findings.flags if f.name == name))
+        lines.append(f"Flagged {name}: {some(meters)}.")
+    return [lines[0], *(f"  {line}" for line in lines[1:])]

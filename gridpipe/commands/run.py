@@ -1,0 +1,123 @@
+"""`gridpipe run`."""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gridpipe.commands.learn import (
+    check_output_folder,
+    learn_feeders,
+    results,
+    summary,
+    taking_turns,
+)
+from gridpipe.commands.terminal import progress, say
+from gridpipe.errors import InputError
+from gridpipe.network.conductors import Library
+from gridpipe.outputs.files import write_outputs
+from gridpipe.outputs.result import FeederResult
+from gridpipe.outputs.text import count
+from gridpipe.pipeline import intake
+from gridpipe.readings import ReadOptions, read_conductors, read_meters, read_readings
+from gridpipe.settings import invalid_values
+from gridpipe.store.database import content_digest
+from gridpipe.store.home import Home
+
+
+def run_files(
+    sources: Sequence[str],
+    meters: Path | None,
+    conductors: Path | None,
+    out: Path,
+    feeder: str | None,
+    timezone: str | None,
+    options: dict[str, str],
+) -> bool:
+    """Return whether every feeder got a good model."""
+    home = Home()
+    reading = _with_timezone(home.settings().input, timezone)
+    check_output_folder(out)
+    with ExitStack() as turn:
+        receipt, errors = _take_in(home, turn, sources, meters, conductors, feeder, reading)
+        for line in receipt.summary:
+            say(line)
+        stored = [feeder_id for feeder_id in receipt.feeder_ids if feeder_id not in errors]
+        for feeder_id in stored:
+            intake.choose_options(home.feeder(feeder_id), options)
+        errors |= learn_feeders(home, stored)
+
+        summaries: list[tuple[bool, list[str]]] = []
+        with progress("Writing", len(receipt.feeder_ids)) as update:
+
+            def summarised() -> Iterator[FeederResult]:
+                for result in results(home, receipt.feeder_ids, errors):
+                    summaries.append((result.failed, summary(result)))
+                    yield result
+                    update(advance=1)
+
+            report = write_outputs(out, summarised())
+    for failed, lines in sorted(summaries, key=lambda entry: entry[0]):
+        for line in ("", *lines):
+            say(line, err=failed)
+    failures = sum(failed for failed, _ in summaries)
+    say("")
+    say(f"{len(summaries) - failures} of {count(len(summaries), 'feeder')} learned, in {out}.")
+    say(f"Report: {report}")
+    return not failures
+
+
+def _with_timezone(options: ReadOptions, timezone: str | None) -> ReadOptions:
+    if timezone is None:
+        return options
+    try:
+        return ReadOptions(**options.model_dump(exclude_unset=True) | {"timezone": timezone})
+    except ValidationError as error:
+        raise invalid_values(error, "--") from None
+
+
+def _take_in(
+    home: Home,
+    turn: ExitStack,
+    sources: Sequence[str],
+    meters: Path | None,
+    conductors: Path | None,
+    feeder: str | None,
+    reading: ReadOptions,
+) -> tuple[intake.Receipt, dict[str, str]]:
+    """Store the files' feeders, if all the files are usable, and enter `taking_turns`."""
+    faults: list[str] = []
+    register = None
+    library: Library = ()
+    with _collecting(faults):
+        register = None if meters is None else read_meters(meters, options=reading)
+    with _collecting(faults):
+        library = () if conductors is None else read_conductors(conductors, options=reading)
+    with ExitStack() as scratch:
+        with _collecting(faults), progress("Reading"):
+            registered = None if register is None else content_digest({"meters": register})
+            key = intake.files_key(sources, feeder, reading.model_dump(), registered, library)
+            if not faults and intake.recall(home, key):
+                turn.enter_context(taking_turns(home))
+                if receipt := intake.recall(home, key):
+                    return receipt, {}
+            delivery = scratch.enter_context(
+                read_readings(list(sources), options=reading, feeder=feeder, meters=register)
+            )
+        if faults:
+            raise InputError(*faults)
+        turn.enter_context(taking_turns(home))
+        with progress("Storing", len(delivery.feeder_ids)) as update:
+            key = key or uuid.uuid4().hex
+            return intake.give_delivery(home, key, delivery, register, library, lambda: update(1))
+
+
+@contextmanager
+def _collecting(faults: list[str]) -> Iterator[None]:
+    """So that the faults of all three inputs are reported together."""
+    try:
+        yield
+    except InputError as error:
+        faults += error.faults

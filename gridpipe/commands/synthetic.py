@@ -1,0 +1,107 @@
+"""`gridpipe demo` and `gridpipe simulate`."""
+
+import math
+import shlex
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from gridpipe.commands.learn import (
+    check_output_folder,
+    learn_feeders,
+    results,
+    summary,
+    taking_turns,
+)
+from gridpipe.commands.terminal import progress, say
+from gridpipe.errors import InputError
+from gridpipe.network.model import GridModel
+from gridpipe.outputs.atomic import replacing
+from gridpipe.outputs.files import write_outputs
+from gridpipe.outputs.text import count, file_stem
+from gridpipe.pipeline import intake
+from gridpipe.pipeline.learning import Learning
+from gridpipe.pipeline.workers import Runner
+from gridpipe.simulation import DEMO_SCENARIOS, Scenario, Simulation, score_model
+from gridpipe.store.home import PLAIN_ID, Home
+
+SCORES = ("branches found", "false", "R error", "X error", "phases right", "voltage error")
+
+
+def run_demo(out: Path) -> bool:
+    """Return whether every feeder got a good model."""
+    home = Home()
+    settings = home.settings()
+    check_output_folder(out)
+    feeder_ids = [scenario.feeder_id for scenario in DEMO_SCENARIOS]
+    with taking_turns(home):
+        _spare_measured_feeders(home, feeder_ids, "Set GRIDPIPE_HOME to another folder.")
+        for scenario in DEMO_SCENARIOS:
+            intake.give_synthetic(home, scenario, intake.synthetic_tables(scenario, settings.input))
+        # The largest first, so that the cores finish together.
+        learned = list(results(home, feeder_ids, learn_feeders(home, feeder_ids[::-1])))
+        table = Table("feeder", "meters", *SCORES, box=None, pad_edge=False)
+        for result in learned:
+            if model := result.usable_model:
+                truth = Learning(home, home.feeder(model.feeder_id), settings).simulation()
+                table.add_row(model.feeder_id, *_scores(model, truth))
+        report = write_outputs(out, learned)
+    Console(width=110).print(table)
+    say("Found: of the true branches that show above the meters' noise. R and X: median errors.")
+    for result in learned:
+        for line in summary(result) if result.failed else ():
+            say(line, err=True)
+    say(f"Report: {report}")
+    say("See the runs and their lineage with: gridpipe ui")
+    return not any(result.failed for result in learned)
+
+
+def _scores(model: GridModel, truth: Simulation) -> list[str]:
+    score = score_model(model, truth)
+    shares = (score.r_error, score.x_error, score.phase_accuracy)
+    return [
+        f"{len(model.meters)}, {truth.scenario.meters}",
+        f"{round(score.recall * score.visible)} of {score.visible}",
+        str(round((1 - score.precision) * score.found)),
+        *("" if math.isnan(share) else f"{100 * share:.3g}%" for share in shares),
+        f"{model.details.findings.figures['voltage_error_v']:.2g} V",
+    ]
+
+
+def run_simulation(choices: dict[str, Any], out: Path | None, parent: Path) -> None:
+    home, scenario = Home(), Scenario(**choices)
+    settings, name = home.settings(), scenario.feeder_id
+    out = out or parent / (name if PLAIN_ID.fullmatch(name) else file_stem(name))
+    check_output_folder(out)
+    tables = intake.synthetic_tables(scenario, settings.input)
+    with taking_turns(home), progress("Simulating"):
+        _spare_measured_feeders(home, [name], "Give this one another --name.")
+        intake.give_synthetic(home, scenario, tables)
+        if error := Runner(home).run(name, ["raw_meter_readings", "power_flow_samples"]):
+            raise InputError(error)
+        simulation = Learning(home, home.feeder(name), settings).simulation()
+        files = {
+            "readings": simulation.readings.assign(feeder_id=name),
+            "meters": simulation.meters,
+            "conductors": simulation.conductors,
+            "true_branches": simulation.feeder.branches,
+            "true_meters": simulation.feeder.terminals[["meter_id", "bus", "phase"]],
+        }
+        for stem, table in files.items():
+            if table is not None:
+                with replacing(out / f"{stem}.csv") as file:
+                    table.to_csv(file, index=False)
+    call = ["gridpipe", "run", f"{out}/readings.csv", "--meters", f"{out}/meters.csv"]
+    call += [] if simulation.conductors is None else ["--conductors", f"{out}/conductors.csv"]
+    samples = count(simulation.readings["timestamp"].nunique(), "sample")
+    say(f"{name}: {count(len(simulation.meters), 'meter')} and {samples}, with the truth, in {out}")
+    say(f"Learn it with: {shlex.join(call)}")
+
+
+def _spare_measured_feeders(home: Home, feeder_ids: list[str], remedy: str) -> None:
+    """A synthetic model must not become the current one of a feeder that the inbox feeds."""
+    for feeder_id in feeder_ids:
+        if home.feeder(feeder_id).state_or_new(feeder_id).archive.days:
+            raise InputError(f"{home.folder} has a measured feeder {feeder_id!r}. {remedy}")

@@ -1,0 +1,197 @@
+"""What a delivery to the inbox does to the feeders, and which of them it affects at once.
+
+More days from the same meters wait for the schedule. Any other change raises the feeder's
+revision, in the same commit as the change, and a sensor then backfills the feeder.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gridpipe.network.conductors import Library
+from gridpipe.pipeline.intake import conductor_table, own_meters, store_signature
+from gridpipe.store import archive as days
+from gridpipe.store.feeder import FeederStore, parquet_bytes, read_parquet
+from gridpipe.store.files import write_file
+from gridpipe.store.home import Home
+from gridpipe.store.state import Archive, FeederState
+
+
+@dataclass
+class _Edit:
+    """A feeder's archive while it is being changed."""
+
+    store: FeederStore
+    state: FeederState
+    archive: Archive
+    urgent: bool = False
+
+    def set_table(self, name: str, table: pd.DataFrame) -> None:
+        files = (self.store.add_input(table),) if len(table) else ()
+        if files != self.archive.tables.get(name, ()):
+            tables = self.archive.tables | {name: files}
+            self.archive, self.urgent = self.archive.model_copy(update={"tables": tables}), True
+
+    def newest_meters(self) -> set[str]:
+        newest = self.archive.window(1)[:1]
+        return set(days.read_days(self.store, self.archive, newest)["meter_id"] if newest else ())
+
+
+class Deliveries:
+    """Use it under the home's intake lock."""
+
+    def __init__(self, home: Home) -> None:
+        self.home, self.window_days = home, home.settings().fleet.window_days
+        self._meters_file = home.folder / "registers" / "meters.parquet"
+        self._conductors_file = home.folder / "registers" / "conductors.parquet"
+        # The meters of each feeder that is measured, as opposed to synthetic.
+        self._meters_of = {
+            state.feeder_id: set(state.archive.meter_ids or state.source.meter_ids)
+            for _, state in home.feeders()
+            if state.source.scenario is None
+        }
+
+    def register(self) -> pd.DataFrame | None:
+        """Every meters file so far, as one."""
+        if not self._meters_file.exists():
+            return None
+        return read_parquet([self._meters_file]).astype({"is_head": "boolean"})
+
+    def add_readings(self, feeder_id: str, rows: pd.DataFrame, accounting: pd.DataFrame) -> None:
+        known = self._meters_of.get(feeder_id, set())
+        with self._editing(feeder_id) as edit:
+            before, reporting = edit.archive, edit.newest_meters()
+            edit.archive, corrected = days.add_rows(edit.store, before, rows)
+            if len(rows) and len(accounting) and edit.archive != before:
+                last = rows["timestamp"].max().date()
+                noted = {"accounting": edit.store.add_input(accounting)}
+                edit.archive.days[last] = edit.archive.days[last].model_copy(update=noted)
+            edit.urgent |= (
+                not edit.state.good_models
+                or edit.state.given is not None
+                or edit.archive.meter_ids != before.meter_ids
+                or edit.newest_meters() != reporting
+                or bool({*corrected} & {*edit.archive.window(self.window_days)})
+            )
+            self._apply_registers(edit)
+        # Readings that another feeder holds, value for value, were delivered under the wrong one.
+        if arrived := set(rows["meter_id"].unique()) - known if known else set():
+            for other, meters in list(self._meters_of.items()):
+                if other != feeder_id and arrived & meters:
+                    self._remove(other, rows[rows["meter_id"].isin(arrived)])
+
+    def add_meters(self, meters: pd.DataFrame) -> None:
+        register = _updated(self.register(), meters)
+        write_file(self._meters_file, parquet_bytes(register))
+        self._move_meters(meters)
+        for feeder_id, known in list(self._meters_of.items()):
+            if len(own_meters(meters, feeder_id, known)):
+                with self._editing(feeder_id, only_if_urgent=True) as edit:
+                    self._apply_registers(edit)
+
+    def add_conductors(self, library: Library) -> None:
+        write_file(self._conductors_file, parquet_bytes(conductor_table(library)))
+        for feeder_id in list(self._meters_of):
+            if not self.home.feeder(feeder_id).state().given:
+                with self._editing(feeder_id) as edit:
+                    self._apply_registers(edit)
+
+    def _apply_registers(self, edit: _Edit) -> None:
+        if self._conductors_file.exists():
+            edit.set_table("raw_conductors", read_parquet([self._conductors_file]))
+        if (register := self.register()) is None:
+            return
+        feeder_id = edit.state.feeder_id
+        rows = own_meters(register, feeder_id, edit.archive.meter_ids)
+        files = edit.archive.tables.get("raw_meters")
+        if files and feeder_id not in set(register["feeder_id"]):  # only some rows are replaced
+            rows = pd.concat([edit.store.read_input(*files).astype(rows.dtypes), rows])
+            rows = rows.drop_duplicates("meter_id", keep="last").sort_values("meter_id")
+        edit.set_table("raw_meters", rows)
+
+    def _move_meters(self, meters: pd.DataFrame) -> None:
+        """A meter that the file takes from one feeder to another takes its readings along.
+
+        Feeders may use the same IDs for different meters, so nothing moves to a feeder that is new
+        or has readings under that ID, and nothing leaves a feeder that the file does not list.
+        """
+        listed = {
+            str(feeder_id): set(rows["meter_id"])
+            for feeder_id, rows in meters.groupby("feeder_id")
+            if self._meters_of.get(str(feeder_id))
+        }
+        unlisted = {
+            feeder_id: self._meters_of[feeder_id] - listed[feeder_id] for feeder_id in listed
+        }
+        for source, meter_id in ((f, m) for f in unlisted for m in sorted(unlisted[f])):
+            targets = [feeder_id for feeder_id in listed if meter_id in listed[feeder_id]]
+            if len(targets) != 1 or sum(meter_id in ids for ids in unlisted.values()) > 1:
+                continue
+            with self._editing(source, only_if_urgent=True) as edit:
+                rows = days.rows_of(edit.store, edit.archive, [meter_id])
+            with self._editing(targets[0], only_if_urgent=True) as edit:
+                if meter_id not in edit.archive.meter_ids:
+                    edit.archive, edit.urgent = (
+                        days.add_rows(edit.store, edit.archive, rows)[0],
+                        True,
+                    )
+                arrived = days.rows_of(edit.store, edit.archive, [meter_id])
+            self._remove(source, arrived)
+
+    def _remove(self, feeder_id: str, rows: pd.DataFrame) -> None:
+        with self._editing(feeder_id, only_if_urgent=True) as edit:
+            before = edit.archive
+            edit.archive = days.remove_rows(edit.store, before, rows)
+            edit.urgent = edit.archive != before
+
+    @contextmanager
+    def _editing(self, feeder_id: str, *, only_if_urgent: bool = False) -> Iterator[_Edit]:
+        """Commit the edit. From then on the feeder is learned from its archive."""
+        store = self.home.feeder(feeder_id)
+        with store.lock():
+            state = store.state_or_new(feeder_id)
+            edit = _Edit(
+                store, state, state.archive if state.archive.days else _begin(store, state)
+            )
+            yield edit
+            if only_if_urgent and not edit.urgent:
+                store.commit(state)  # which clears away what the edit wrote
+                return
+            archive = edit.archive
+            if archive != state.archive:
+                window = archive.window(self.window_days)
+                signature = window and store_signature(
+                    store, days.read_days(store, archive, window)
+                )
+                archive = archive.model_copy(update={"signature": signature or None})
+            store.commit(state, given=None, archive=archive, revision=state.revision + edit.urgent)
+            self._meters_of[feeder_id] = set(archive.meter_ids)
+
+
+def _begin(store: FeederStore, state: FeederState) -> Archive:
+    """A first archive. It starts with what `gridpipe run` was given, if anything."""
+    tables = state.source.tables if state.source.scenario is None else {}
+    archive = Archive(
+        tables={n: tables[n] for n in ("raw_meters", "raw_conductors") if n in tables}
+    )
+    if files := tables.get("raw_meter_readings"):
+        return days.add_rows(store, archive, store.read_input(*files))[0]
+    return archive
+
+
+def _updated(register: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
+    """A file replaces the list of each feeder that it names. Its other rows replace one each."""
+    if register is None:
+        return new
+    named = new["feeder_id"] != ""
+    sole_feeder = register.drop_duplicates("meter_id", keep=False).set_index("meter_id")[
+        "feeder_id"
+    ]
+    assigned = new["feeder_id"].where(named, new["meter_id"].map(sole_feeder).fillna(""))
+    replaced = register["feeder_id"].isin(new["feeder_id"][named]) | (
+        (register["feeder_id"] == "") & register["meter_id"].isin(new["meter_id"])
+    )
+    rows = pd.concat([register[~replaced], new.assign(feeder_id=assigned)])
+    return rows.drop_duplicates(["feeder_id", "meter_id"], keep="last")

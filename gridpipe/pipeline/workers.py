@@ -1,0 +1,128 @@
+"""Running feeders through the assets for a command, one Dagster run each, on every core."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from functools import cache
+from pathlib import Path
+
+from gridpipe.store.home import Home, partition_key
+
+# Feeders side by side make better use of the cores than threads within one feeder's matrices.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+DIED = "Its process died, perhaps for lack of memory. Run the command again."
+
+
+class Runner:
+    """Runs feeders in this process."""
+
+    def __init__(self, home: Home, on_stage: Callable[[str], None] = lambda stage: None) -> None:
+        import dagster as dg
+
+        from gridpipe.pipeline.automation import learn_feeder
+        from gridpipe.pipeline.build import build_definitions
+        from gridpipe.pipeline.instance import open_instance
+
+        # Dagster warns of its own use of a beta parameter when it copies a sensor.
+        with warnings.catch_warnings(action="ignore", category=dg.BetaWarning):
+            self.job = build_definitions(home, on_stage).resolve_job_def(learn_feeder.name)
+        self.instance = open_instance(home)
+
+    def run(self, feeder_id: str, assets: Sequence[str] = ()) -> str:
+        """Materialize the assets, or all of them. Return why the run failed, or ""."""
+        import dagster as dg
+
+        from gridpipe.pipeline.assets import FEEDERS
+
+        key = partition_key(feeder_id)
+        try:
+            self.instance.add_dynamic_partitions(str(FEEDERS.name), [key])
+            result = self.job.execute_in_process(
+                run_config=QUIET,
+                instance=self.instance,
+                partition_key=key,
+                asset_selection=[dg.AssetKey(name) for name in assets] or None,
+                raise_on_error=False,
+            )
+        except dg.DagsterExecutionInterruptedError:
+            raise KeyboardInterrupt from None
+        except Exception as error:  # Dagster's own storage has failed, as on a full disk
+            return f"Dagster could not record the run: {_first_line(error)}"
+        for event in result.get_step_failure_events():
+            failure = event.step_failure_data
+            if failure.user_failure_data:
+                return failure.user_failure_data.description or ""
+            cause = failure.error and (failure.error.cause or failure.error)
+            if cause and cause.cls_name == dg.DagsterExecutionInterruptedError.__name__:
+                raise KeyboardInterrupt
+            return (
+                f"{event.step_key} failed with {_first_line(cause and cause.message)} "
+                f"(`gridpipe ui` has the details, under run {result.run_id[:8]})."
+            )
+        return "" if result.success else f"Run {result.run_id[:8]} failed. See `gridpipe ui`."
+
+
+def _first_line(message: object) -> str:
+    return str(message).strip().partition("\n")[0]
+
+
+def run_feeders(
+    home: Home, feeder_ids: Sequence[str], on_stage: Callable[[str], None]
+) -> Iterator[tuple[str, str]]:
+    """Yield each feeder as its run ends, with the reason if the run failed.
+
+    Each worker is a pool of its own, so that one that dies takes only its feeder with it.
+    """
+    if len(feeder_ids) == 1:
+        yield feeder_ids[0], Runner(home, on_stage).run(feeder_ids[0])
+        return
+    os.environ.update(ONE_THREAD | os.environ)
+    waiting = list(reversed(feeder_ids))
+    idle = [_pool() for _ in range(min(home.settings().fleet.worker_count, len(waiting)))]
+    running: dict[Future[str], tuple[str, ProcessPoolExecutor]] = {}
+    try:
+        while waiting or running:
+            while waiting and idle:
+                feeder_id, pool = waiting.pop(), idle.pop()
+                running[pool.submit(_run_in_worker, home.folder, feeder_id)] = feeder_id, pool
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                feeder_id, pool = running.pop(future)
+                died = isinstance(future.exception(), BrokenProcessPool)
+                idle.append(_pool() if died else pool)
+                yield feeder_id, DIED if died else future.result()
+    finally:
+        for pool in (*idle, *(pool for _, pool in running.values())):
+            pool.shutdown(wait=not running, cancel_futures=True)
+        for worker in multiprocessing.active_children():
+            worker.kill()
+
+
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the command, and end with it even if it is killed."""
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+@cache
+def _worker_runner(folder: Path) -> Runner:
+    return Runner(Home(folder))
+
+
+def _run_in_worker(folder: Path, feeder_id: str) -> str:
+    return _worker_runner(folder).run(feeder_id)

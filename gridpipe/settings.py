@@ -1,0 +1,84 @@
+"""GRIDPIPE_HOME, and the settings in its gridpipe.toml."""
+
+import os
+import tomllib
+from pathlib import Path
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from gridpipe.errors import InputError
+from gridpipe.options import LearnOptions
+from gridpipe.readings import ReadOptions
+
+SETTINGS_FILE = "gridpipe.toml"
+
+
+class FleetOptions(BaseModel):
+    """The `[fleet]` table of gridpipe.toml. docs/operations.md describes each setting."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    window_days: int = Field(30, ge=1, le=3660)
+    schedule: str = "0 2 * * *"
+    settle_seconds: float = Field(10, ge=0, le=86400)
+    layers: int = Field(32, ge=1, le=99)
+    workers: int | None = Field(None, ge=1, le=1024)
+
+    @field_validator("schedule")
+    @classmethod
+    def _five_fields(cls, schedule: str) -> str:
+        if len(schedule.split()) != 5:
+            raise ValueError('give a cron expression of five fields, such as "0 2 * * *"')
+        return schedule
+
+    @property
+    def worker_count(self) -> int:
+        """`workers`, or the number of cores that this process may use."""
+        if hasattr(os, "sched_getaffinity"):
+            return self.workers or len(os.sched_getaffinity(0))
+        return self.workers or os.cpu_count() or 1
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    input: ReadOptions = ReadOptions()
+    learn: LearnOptions = LearnOptions()
+    fleet: FleetOptions = FleetOptions()
+
+
+def home_folder() -> Path:
+    return Path(os.environ.get("GRIDPIPE_HOME") or ".gridpipe").expanduser().absolute()
+
+
+def load_settings(home: Path) -> Settings:
+    """The settings in `home`, or the defaults if it has none."""
+    path = home / SETTINGS_FILE
+    try:
+        return Settings.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except (FileNotFoundError, NotADirectoryError):
+        return Settings()
+    except ValidationError as error:
+        raise invalid_values(error, f"{path}: ") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as TOML in UTF-8: {error}") from None
+
+
+def invalid_values(error: ValidationError, prefix: str) -> InputError:
+    """pydantic's complaints, each with the setting's name and the value received."""
+    faults = []
+    for fault in error.errors():
+        name = prefix + ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            faults.append(f"{name} is not a setting. {_known_settings(fault['loc'][0])}")
+        else:
+            reason = fault["msg"].removeprefix("Value error, ")
+            faults.append(f"{name} cannot be {fault['input']!r}: {reason}")
+    return InputError(*faults)
+
+
+def _known_settings(table: str | int) -> str:
+    if table not in Settings.model_fields:
+        return f"The tables are {', '.join(f'[{name}]' for name in Settings.model_fields)}."
+    options = type(getattr(Settings(), str(table)))
+    return f"[{table}] has {', '.join(options.model_fields)}."

@@ -1,0 +1,158 @@
+"""A stage's result as plain tables, and back.
+
+The mapping follows the result's fields, so a new column, figure or field needs no change here:
+a DataFrame is a table, findings are rows of `findings`, and any other value is JSON in
+`properties`. Only arrays need a rule of their own, which lays them out as an analyst would.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any, TypeVar, get_origin, get_type_hints
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.findings import Check, Findings, Flag, Note
+from gridpipe.network.model import GridModel
+from gridpipe.results import LaplacianEstimate, MeterSamples
+from gridpipe.store.tables import TABLES, Stage, Tables
+
+Result = TypeVar("Result")
+SAMPLE_ARRAYS = ("voltage_v", "p_w", "q_var")
+
+
+def encode(stage: Stage, result: Any, **properties: Any) -> Tables:
+    values = _flatten(result)
+    tables: Tables = {}
+    if isinstance(result, MeterSamples):
+        times = values.pop("times")
+        tables[stage] = _crossed(
+            pd.DataFrame({"timestamp": times}), result.channels[["meter_id", "channel"]]
+        ).assign(**{name: values.pop(name).ravel() for name in SAMPLE_ARRAYS})
+    elif isinstance(result, LaplacianEstimate):
+        ids = pd.Series(result.meter_ids, dtype=object)
+        tables[stage] = _crossed(ids.to_frame("meter_id"), ids.to_frame("other_meter_id")).assign(
+            value=values.pop("matrix").ravel(), std=values.pop("std").ravel()
+        )
+    for name, value in values.items():
+        if isinstance(value, pd.DataFrame):
+            tables[_table_name(stage, name)] = value
+        elif isinstance(value, Findings):
+            tables["findings"] = _findings_table(stage, value)
+        else:
+            properties[name] = value
+    return tables | {"properties": properties_table(stage, properties)}
+
+
+def decode(stage: Stage, kind: type[Result], tables: Tables) -> Result:
+    values = read_properties(tables)
+    if kind is MeterSamples:
+        table, channels = tables[stage], len(tables[f"{stage}_channels"])
+        values["times"] = pd.DatetimeIndex(table["timestamp"][::channels]).rename(None)
+        values |= {name: table[name].to_numpy().reshape(-1, channels) for name in SAMPLE_ARRAYS}
+    elif kind is LaplacianEstimate:
+        shape = (len(values["meter_ids"]),) * 2
+        values["matrix"] = tables[stage]["value"].to_numpy().reshape(shape)
+        values["std"] = tables[stage]["std"].to_numpy().reshape(shape)
+    result = _build(kind, stage, tables, values)
+    if isinstance(result, GridModel):
+        for frame in (result.branches, result.meters):
+            frame.insert(0, "feeder_id", result.feeder_id)
+    return result
+
+
+def flows_table(times: pd.DatetimeIndex, flows: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+    """Each layer's `LayerResult.flows`, whose cells are arrays, as a row per sample."""
+    layers = [frame.assign(layer=layer) for layer, frame in flows.items() if len(frame)]
+    if not layers:
+        return TABLES["layer_flows"].empty()
+    rows = pd.concat(layers, ignore_index=True)
+    return _crossed(rows[["layer", "bus", "phase"]], pd.DataFrame({"timestamp": times})).assign(
+        **{name: np.concatenate(rows[name].to_list()) for name in ("p_w", "q_var", "voltage_v")}
+    )
+
+
+def properties_table(stage: Stage, values: Mapping[str, Any]) -> pd.DataFrame:
+    rows = [(stage, name, json.dumps(value, default=_plain)) for name, value in values.items()]
+    return pd.DataFrame(rows, columns=["stage", "name", "json"])
+
+
+def read_properties(tables: Tables) -> dict[str, Any]:
+    table = tables["properties"]
+    return {name: json.loads(text) for name, text in zip(table["name"], table["json"], strict=True)}
+
+
+def _plain(value: Any) -> Any:
+    return value.isoformat() if isinstance(value, pd.Timestamp) else value.tolist()
+
+
+def _table_name(stage: Stage, field: str) -> str:
+    return stage if field == "branches" else f"{stage}_{field}"
+
+
+def _crossed(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
+    """Every row of `slow` with every row of `fast`, in the order of a raveled array."""
+    rows = np.indices((len(slow), len(fast))).reshape(2, -1)
+    return pd.DataFrame(
+        {
+            name: (column.astype("category") if column.dtype == object else column).array[index]
+            for frame, index in zip((slow, fast), rows, strict=True)
+            for name, column in frame.items()
+        }
+    )
+
+
+def _flatten(result: Any) -> dict[str, Any]:
+    values = {}
+    for field in fields(result):
+        value = getattr(result, field.name)
+        nested = is_dataclass(value) and not isinstance(value, Findings)
+        values |= _flatten(value) if nested else {field.name: value}
+    return values
+
+
+def _build(kind: Any, stage: Stage, tables: Tables, values: Mapping[str, Any]) -> Any:
+    """A field that the tables lack, being newer than they are, takes its default."""
+    arguments: dict[str, Any] = {}
+    for name, hint in get_type_hints(kind).items():
+        if hint is Findings:
+            arguments[name] = read_findings(tables["findings"])
+        elif is_dataclass(hint):
+            arguments[name] = _build(hint, stage, tables, values)
+        elif _table_name(stage, name) in tables:
+            arguments[name] = tables[_table_name(stage, name)]
+        elif name in values:
+            convert = hint if hint is pd.Timestamp else tuple if get_origin(hint) is tuple else None
+            arguments[name] = convert(values[name]) if convert else values[name]
+    return kind(**arguments)
+
+
+def _findings_table(stage: Stage, findings: Findings) -> pd.DataFrame:
+    rows = [
+        *({"kind": "check", **asdict(check)} for check in findings.checks),
+        *(asdict(note) for note in findings.notes),
+        *(
+            {"kind": "flag", "name": flag.name, "meter_id": flag.meter_id, "message": flag.detail}
+            for flag in findings.flags
+        ),
+        *(
+            {"kind": "figure", "name": name, "value": float(value)}
+            for name, value in findings.figures.items()
+        ),
+    ]
+    return pd.DataFrame(rows, columns=TABLES["findings"].columns.split()).assign(stage=stage)
+
+
+def read_findings(table: pd.DataFrame) -> Findings:
+    checks, notes, flags, figures = [], [], [], {}
+    for row in table.itertuples():
+        if row.kind == "check":
+            checks.append(Check(row.name, bool(row.passed), row.message, bool(row.blocking)))
+        elif row.kind == "flag":
+            flags.append(Flag(row.meter_id, row.name, row.message))
+        elif row.kind == "figure":
+            figures[row.name] = row.value
+        else:
+            notes.append(Note(row.kind, row.message))
+    return Findings(tuple(checks), tuple(notes), tuple(flags), figures)

@@ -1,0 +1,108 @@
+"""DuckDB files. Each is written once, whole, and never changed in place."""
+
+import fcntl
+import hashlib
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+
+from gridpipe.store.files import DIGEST_LENGTH
+from gridpipe.store.tables import Tables, to_arrow, to_frame
+
+# Small blocks keep a file of small tables small. Naming the storage version keeps a later DuckDB
+# on one machine from writing files that another machine cannot open.
+FILE_OPTIONS = "BLOCK_SIZE 16384, STORAGE_VERSION 'v1.4.0'"
+OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+
+_thread = threading.local()
+
+
+def quoted(text: object) -> str:
+    """A string literal, for the places where SQL takes no parameter."""
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def content_digest(tables: Mapping[str, pd.DataFrame]) -> str:
+    content = hashlib.sha256()
+    for name, frame in tables.items():
+        content.update(repr((name, list(frame))).encode())
+        content.update(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
+    return content.hexdigest()[:DIGEST_LENGTH]
+
+
+def write_tables(path: Path, feeder_id: str, tables: Tables) -> None:
+    """Make a new database of the tables, each with `feeder_id` as its first column."""
+    try:
+        with _attached(path, FILE_OPTIONS) as db:
+            db.begin()
+            for name, frame in tables.items():
+                table = to_arrow(frame.drop(columns="feeder_id", errors="ignore"))
+                db.register("incoming", table)
+                db.execute(
+                    f"CREATE TABLE stored.{name} AS SELECT ? AS feeder_id, * FROM incoming",
+                    [feeder_id],
+                )
+            db.unregister("incoming")
+            db.commit()
+            db.execute("CHECKPOINT stored")
+    finally:
+        write_ahead_log(path).unlink(missing_ok=True)
+
+
+def read_tables(path: Path, *names: str) -> Tables:
+    """The named tables that the file has, or all of them, without `feeder_id`."""
+    with unlocked(path) as readable, _attached(readable, "READ_ONLY") as db:
+        listed = db.execute("SELECT table_name FROM duckdb_tables()").fetchall()
+        return {
+            name: to_frame(
+                db.sql(f"SELECT * EXCLUDE feeder_id FROM stored.{name}").to_arrow_table()
+            )
+            for (name,) in listed
+            if name in names or not names
+        }
+
+
+def write_ahead_log(path: Path) -> Path:
+    return path.with_name(path.name + ".wal")
+
+
+@contextmanager
+def unlocked(path: Path) -> Iterator[Path]:
+    """The file, or a copy if someone has opened it for writing, as DuckDB's clients do unasked."""
+    with ExitStack() as stack:
+        with path.open("rb") as file:
+            try:
+                fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                held = write_ahead_log(path).exists()
+            except OSError:
+                held = True
+        if held:
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="gridpipe-"))
+            path = Path(shutil.copy(path, scratch))
+        yield path
+
+
+@contextmanager
+def _attached(path: Path, options: str) -> Iterator[duckdb.DuckDBPyConnection]:
+    """This thread's connection, with the file as `stored`. Connecting costs ten attachments."""
+    db = _thread.__dict__.pop("db", None)
+    if db is None:
+        db = duckdb.connect(config={"threads": 1, "temp_directory": "", **OFFLINE})
+        db.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+    try:
+        db.execute(f"ATTACH {quoted(path)} AS stored (TYPE duckdb, {options})")
+        yield db
+        db.execute("DETACH stored")
+        _thread.db, db = db, None
+    except (duckdb.IOException, duckdb.TransactionException, duckdb.FatalException) as error:
+        raise OSError(f"{path}: {error}") from error
+    finally:
+        if db is not None:
+            with suppress(duckdb.Error):
+                db.close()

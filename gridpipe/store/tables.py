@@ -1,0 +1,121 @@
+"""The stored tables. A stage's main table has the name of its asset.
+
+Every table also has `feeder_id`. A result may bring more columns than are declared here, or lack
+some; `gridpipe sql` shows those as NULL.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import pandas as pd
+import pyarrow as pa
+
+from gridpipe.network.model import BRANCH_COLUMNS, METER_COLUMNS, ZERO_SEQUENCE_COLUMNS
+
+Stage = Literal[
+    "raw_meter_readings",
+    "power_flow_samples",
+    "meter_samples",
+    "laplacian_estimate",
+    "clustered_topology",
+    "layered_branches",
+    "layer_impedances",
+    "grid_model",
+]
+STAGES: tuple[Stage, ...] = get_args(Stage)
+Tables = dict[str, pd.DataFrame]
+
+# A column's type follows from its name, so that empty tables agree with full ones. A declared
+# column that is not listed here holds floats.
+_NAMES_BY_TYPE = {
+    pa.string(): "feeder_id meter_id other_meter_id channel phase recorded_phase outcome reason "
+    "from_bus to_bus bus conductor solver_status flags stage kind name message json",
+    pa.int64(): "layer phases rows terminal",
+    pa.bool_(): "is_head metered passed blocking",
+    pa.timestamp("us", "UTC"): "timestamp",
+}
+COLUMN_TYPES = {name: kind for kind, names in _NAMES_BY_TYPE.items() for name in names.split()}
+
+
+@dataclass(frozen=True)
+class Table:
+    """stage: the file that holds it, or None for a table that every stage's file has."""
+
+    stage: Stage | None
+    columns: str
+
+    @property
+    def schema(self) -> pa.Schema:
+        names = dict.fromkeys(["feeder_id", *self.columns.split()])
+        return pa.schema([(name, COLUMN_TYPES.get(name, pa.float64())) for name in names])
+
+    def empty(self) -> pd.DataFrame:
+        return self.schema.remove(0).empty_table().to_pandas()
+
+
+_ACCOUNTING = "meter_id outcome reason rows"
+_IMPEDANCES = "r_ohm x_ohm r0_ohm x0_ohm"
+_LOADS = "timestamp meter_id phase terminal p_kw q_kvar metered_p_kw metered_q_kvar"
+_PLACES = "meter_id channel bus phase phase_confidence power_gain noise_v"
+
+TABLES = {
+    "raw_meter_readings": Table(
+        "raw_meter_readings", "timestamp meter_id phase voltage_v p_kw q_kvar"
+    ),
+    "raw_accounting": Table("raw_meter_readings", _ACCOUNTING),
+    "raw_meters": Table("raw_meter_readings", "meter_id is_head phases phase"),
+    "raw_conductors": Table("raw_meter_readings", "name rx_ratio r_ohm_per_km"),
+    "synthetic_branches": Table("raw_meter_readings", f"from_bus to_bus kv {_IMPEDANCES}"),
+    "synthetic_terminals": Table("raw_meter_readings", "meter_id bus phase load_kw load_kvar"),
+    "synthetic_loads": Table("raw_meter_readings", _LOADS),
+    "power_flow_samples": Table("power_flow_samples", f"{_LOADS} voltage_v"),
+    "meter_samples": Table("meter_samples", "timestamp meter_id channel voltage_v p_w q_var"),
+    "meter_samples_channels": Table(
+        "meter_samples", "meter_id channel is_head phases recorded_phase"
+    ),
+    "meter_samples_accounting": Table("meter_samples", _ACCOUNTING),
+    "laplacian_estimate": Table("laplacian_estimate", "meter_id other_meter_id value std"),
+    "laplacian_estimate_channels": Table(
+        "laplacian_estimate", "meter_id channel phase phase_confidence"
+    ),
+    "clustered_topology": Table("clustered_topology", f"from_bus to_bus confidence {_IMPEDANCES}"),
+    "clustered_topology_channels": Table("clustered_topology", _PLACES),
+    "layered_branches": Table(
+        "layered_branches", f"from_bus to_bus layer confidence {_IMPEDANCES}"
+    ),
+    "layered_branches_channels": Table("layered_branches", _PLACES),
+    "layer_impedances": Table(
+        "layer_impedances",
+        f"from_bus to_bus layer {_IMPEDANCES} conductor solver_status eigenvalue_ratio "
+        "relative_gap residual_v",
+    ),
+    "layer_flows": Table("layer_impedances", "layer bus phase timestamp p_w q_var voltage_v"),
+    "grid_model": Table("grid_model", " ".join(BRANCH_COLUMNS + ZERO_SEQUENCE_COLUMNS)),
+    "grid_model_meters": Table("grid_model", " ".join(METER_COLUMNS)),
+    "grid_model_channels": Table(
+        "grid_model",
+        "meter_id channel bus phase p_kw q_kvar voltage_v offset_v error_v path_r_std_ohm",
+    ),
+    "grid_model_predictions": Table(
+        "grid_model", "timestamp meter_id channel measured_v predicted_v source_v"
+    ),
+    "findings": Table(None, "stage kind name meter_id passed blocking value message"),
+    "properties": Table(None, "stage name json"),
+}
+
+
+def to_arrow(frame: pd.DataFrame) -> pa.Table:
+    """The frame without its index, in the types that its columns' names call for."""
+    columns = {}
+    for name, column in frame.items():
+        values = pa.array(column, from_pandas=True)
+        if name in COLUMN_TYPES:
+            values = values.cast(COLUMN_TYPES[name], safe=False)
+        elif pa.types.is_null(values.type):
+            values = values.cast(pa.float64())
+        columns[name] = values
+    return pa.table(columns)
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    return table.to_pandas(coerce_temporal_nanoseconds=True, use_threads=False)
