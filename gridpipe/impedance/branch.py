@@ -16,6 +16,9 @@ from gridpipe.arrays import Complexes, Floats
 
 # Readings pass through text and power-flow solvers, so no voltage is known to a finer share.
 VOLTAGE_RESOLUTION = 1e-12
+# Reactive power that departs from a multiple of active power by less than this share of the
+# apparent power is one power factor, rounded.
+MIN_REACTIVE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class BranchEquation:
         """(4, 4): `terms` and `drop` with the gains fitted away, in four rows of the same norm."""
         gains = self.gains.shape[1]
         columns = np.vstack([self.gains.T, self.terms.T, self.drop]).T
-        return np.linalg.qr(columns, mode="r")[gains:, gains:]
+        return np.asarray(np.linalg.qr(columns, mode="r"))[gains:, gains:]
 
     def squared_error(self, z_ohm: Complexes) -> Floats:
         """The sum of squared mismatches under each of several impedances."""
@@ -70,14 +73,24 @@ class BranchEquation:
         mean_square = self.squared_error(np.array([z_ohm]))[0] / len(self.drop)
         return float(np.sqrt(mean_square) / (2 * self.level_v))
 
-    def standard_errors(self, direction: complex) -> tuple[float, float]:
-        """Of the impedance along a unit direction if it is held to it, and across it if not."""
+    def standard_errors(self, z_ohm: complex) -> tuple[float, float]:
+        """Near `z_ohm`: of its size if its direction is known, and across that direction if not."""
         floor = 2 * VOLTAGE_RESOLUTION * self.level_v**2
         noise = max(abs(self.triangle[3, 3]) / np.sqrt(self.freedom), floor)
-        (p_size, shared), (_, q_size) = self.triangle[:2, :2].tolist()
-        along = np.hypot(p_size * direction.real + shared * direction.imag, q_size * direction.imag)
+        linear, quadratic = self.triangle[:3, :2], self.triangle[:3, 2]
+        u = unit(z_ohm)
+        along = linear @ (u.real, u.imag) + 2 * abs(z_ohm) * quadratic
+        across = linear @ (-u.imag, u.real)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return float(noise / along), float(noise * along / abs(p_size * q_size))
+            across -= along * (along @ across) / (along @ along)
+            return float(noise / np.sqrt(along @ along)), float(noise / np.sqrt(across @ across))
+
+    @property
+    def one_power_factor(self) -> bool:
+        """Whether Q follows P, so that two mirrored impedances fit alike."""
+        linear = self.triangle[:2, :2]
+        area = abs(linear[0, 0] * linear[1, 1])
+        return bool(area <= MIN_REACTIVE_SHARE * np.square(linear).sum())
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,6 @@ class BranchFit:
     relative_gap: float = np.nan
 
 
-def direction_of(rx_ratio: Floats) -> Complexes:
-    """The unit impedances with these R/X ratios."""
-    return (rx_ratio + 1j) / np.hypot(rx_ratio, 1)
+def unit(z_ohm: complex) -> complex:
+    """The direction of an impedance. That of zero is taken as resistive."""
+    return z_ohm / abs(z_ohm) if z_ohm else 1 + 0j

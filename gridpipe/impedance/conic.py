@@ -13,8 +13,8 @@ from gridpipe.arrays import Complexes
 from gridpipe.impedance.branch import BranchEquation, BranchFit
 from gridpipe.options import Loss
 
-# Clarabel's default of 1e-8 leaves the squared terms of short branches undetermined.
-TOLERANCES = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+# Clarabel's default duality gap of 1e-8 leaves the squared terms of short branches undetermined.
+TOLERANCES = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
 # Status of a branch on which the solver gave no answer for any conductor.
 FAILED = "solver_error"
 

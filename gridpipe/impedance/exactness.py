@@ -4,8 +4,8 @@ import pandas as pd
 
 from gridpipe.findings import Check
 
-# A gap of this share in `r^2` is half as much in r: under what any meter's gain error leaves.
-MAX_RELATIVE_GAP = 1e-3
+# Within this gap, the root of the relaxed `R` is within 1% of r, which is a meter's accuracy.
+MAX_RELATIVE_GAP = 0.02
 # With r scaled to about 1, the eigenvalue ratio is a quarter of the relative gap.
 MAX_EIGENVALUE_RATIO = MAX_RELATIVE_GAP / 4
 

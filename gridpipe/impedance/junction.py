@@ -1,28 +1,33 @@
 """Fit the branches that leave one bus together, for when that bus's voltage is not simply read.
 
 Each branch's far voltage plus its drop is a witness of the bus's voltage, and so is a meter on the
-bus. Gauss-Newton makes the witnesses agree, up to a gain each. The bus's voltages are unknown at
-every sample, and are projected out.
+bus. Gauss-Newton makes the witnesses agree, up to a gain each. The bus's own voltages are unknown
+at every sample, and are projected out.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gridpipe.arrays import Bools, Complexes, Floats
-from gridpipe.impedance.branch import VOLTAGE_RESOLUTION
+from gridpipe.arrays import Bools, Complexes, Floats, Ints
+from gridpipe.impedance.branch import VOLTAGE_RESOLUTION, unit
 from gridpipe.impedance.lines import Line
+from gridpipe.options import Loss
 
 # (views, unknown voltages): what each view reads of the bus, keyed by the number of views.
 SIGHT = {1: np.ones((1, 1)), 4: np.vstack([np.eye(3), np.full(3, 1 / 3)])}
 # Meters are built to a class of 1% or better.
 GAIN_STD = 0.01
+# Unbalanced phases are up to a degree or so off 120 apart, which misplaces this share of a drop.
+# Unlike noise it does not average out, so what shows less clearly than that is left to the prior.
+ANGLE_ERROR = 0.01
 # The fit has settled when a step lowers the squared disagreement by less than this share.
 SETTLED_SHARE = 1e-2
 # Exact readings take about five steps to reach rounding error, and noisy ones two.
 MAX_STEPS = 10
-# Directions weaker than this share of the strongest are rounding error, like a gain common to all.
-RANK_TOLERANCE = 1e-12
+# Shares below this are rounding error: the strength of a gain common to all witnesses, say.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,51 @@ class JunctionFit:
     sending_v: Floats
 
 
+class _Move(NamedTuple):
+    """One unknown: a prior standard deviation of one impedance, in one direction."""
+
+    line: int
+    sequence: int
+    z_ohm: complex
+    drop_v: Complexes
+
+
+class _Witnesses:
+    """Arrays are (witnesses, samples), with a witness for each `owner` and `view` that has voltage.
+
+    contested: where another witness, or several together, tell of the same voltage.
+    """
+
+    def __init__(self, voltage_v: Floats) -> None:
+        """voltage_v: (owners, views, samples), NaN where unknown."""
+        self.owner, self.view = np.nonzero(~np.isnan(voltage_v).all(axis=2))
+        self.seen: Bools = ~np.isnan(voltage_v[self.owner, self.view])
+        # Per sample, orthonormal patterns over the witnesses that the bus's voltages can explain.
+        self._patterns: list[Floats] = []
+        leverage = np.zeros(self.seen.shape)
+        for sight in SIGHT[voltage_v.shape[1]][self.view].T:
+            if sight.any():
+                pattern = self.disagreement(sight[:, None])
+                size = np.square(pattern).sum(axis=0)
+                self._patterns.append(pattern / np.sqrt(np.where(size > ROUNDING, size, np.inf)))
+                leverage += self._patterns[-1] ** 2
+        self.contested: Bools = self.seen & (leverage < 1 - ROUNDING)
+
+    def disagreement(self, values: Floats) -> Floats:
+        rest = values * self.seen
+        for pattern in self._patterns:
+            rest -= pattern * (pattern * rest).sum(axis=0)
+        return rest
+
+    def products(self, slopes: Floats, witness: Ints) -> Floats:
+        """The Gram matrix of the disagreements that `slopes` cause, each in its own `witness`."""
+        products = slopes @ slopes.T * (witness[:, None] == witness)
+        for pattern in self._patterns:
+            explained = slopes * pattern[witness]
+            products -= explained @ explained.T
+        return products
+
+
 def fit_junction(
     lines: list[Line],
     measured_v: Floats,
@@ -44,93 +94,96 @@ def fit_junction(
     prior_ohm: Floats,
     *,
     reactive: bool,
+    loss: Loss,
 ) -> JunctionFit:
     """measured_v: (views, samples) at the bus, NaN where not read.
 
     first_ohm, prior_ohm: (lines, 2), the first estimates and their standard deviations.
     reactive: whether reactive power is known. If not, each impedance keeps its direction.
     """
-    far_v = np.array([line.voltage_v for line in lines] + [measured_v])
-    owner, view = np.nonzero(~np.isnan(far_v).all(axis=2))
-    sending_v = np.full(far_v.shape, np.nan)
-    seen = ~np.isnan(far_v[owner, view])
-    basis = _voltage_basis(SIGHT[len(measured_v)][view], seen)
-    contested = seen & (np.square(basis).sum(axis=0) < 1 - 1e-9)
-    if not contested.any():
-        return JunctionFit(first_ohm, sending_v[:-1])
-    witness_v = np.where(seen, far_v[owner, view], far_v[owner, view][seen].mean())
+    far_v = np.array([*(line.voltage_v for line in lines), measured_v])
+    witnesses = _Witnesses(far_v)
+    owner, view = witnesses.owner, witnesses.view
+    z_ohm, sending_v = first_ohm.copy(), np.full(far_v.shape, np.nan)
+    if not witnesses.contested.any():
+        return JunctionFit(z_ohm, sending_v[:-1])
 
-    def disagreement(values: Floats) -> Floats:
-        return values * seen - (basis * (basis * values).sum(axis=1, keepdims=True)).sum(axis=0)
+    drops_v = [line.drop_v(*z) for line, z in zip(lines, first_ohm, strict=True)]
+    drop_v = np.array([*drops_v, np.zeros_like(measured_v)])[owner, view]
+    known_v = far_v[owner, view]
+    phasor_v = np.where(witnesses.seen, known_v, known_v[witnesses.seen].mean()) + drop_v
+    model_error = 0.0
+    if np.ptp(view):  # different phases meet here
+        model_error = ANGLE_ERROR**2 * (drop_v.var(axis=1) @ witnesses.contested.sum(axis=1))
 
-    # The unknowns, in prior standard deviations: steps of the impedances, then the gains.
-    moves, effects = _moves(lines, first_ohm, prior_ohm, reactive)
-    column, witness = np.nonzero(np.array([line for line, _, _ in moves])[:, None] == owner)
-    effect_v = np.array([effects[c][view[w]] for c, w in zip(column, witness, strict=True)])
-    level_v = witness_v.mean(axis=0)
-    gain_slopes = GAIN_STD * level_v * seen
-    columns = np.eye(len(moves) + len(owner))[np.r_[column, len(moves) + np.arange(len(owner))]]
-    rows = np.r_[witness, np.arange(len(owner))]
-
-    phasor_v = witness_v.astype(complex)
-    for w in np.flatnonzero(owner < len(lines)):
-        phasor_v[w] += lines[owner[w]].drop_v(*first_ohm[owner[w]])[view[w]]
-    position, previous = np.zeros(columns.shape[1]), np.inf
-    for steps in range(MAX_STEPS + 1):
-        sent_v = np.abs(phasor_v)
-        residual_v = disagreement(sent_v + position[len(moves) :, None] * gain_slopes)
-        variance = np.square(residual_v).sum() / contested.sum()
-        variance = max(variance, (VOLTAGE_RESOLUTION * level_v.mean()) ** 2)
-        if variance > (1 - SETTLED_SHARE) * previous or steps == MAX_STEPS:
-            break
-        previous = variance
-        turned = (phasor_v.conj() * (seen / sent_v))[witness] * effect_v.reshape(-1, len(level_v))
-        slopes = np.vstack([turned.real, gain_slopes])
-        normal = slopes @ slopes.T * (rows[:, None] == rows)
-        for unit in basis:
-            absorbed = slopes * unit[rows]
-            normal -= absorbed @ absorbed.T
-        normal = columns.T @ normal @ columns + variance * np.eye(len(position))
-        gradient = np.einsum("ct,ct->c", slopes, residual_v[rows]) @ columns + variance * position
-        scale = np.sqrt(np.maximum(np.diag(normal), variance))
-        step = np.linalg.lstsq(normal / np.outer(scale, scale), -gradient / scale, RANK_TOLERANCE)[
-            0
-        ]
-        position += step / scale
-        for c, w, effect in zip(column, witness, effect_v, strict=True):
-            phasor_v[w] += step[c] / scale[c] * effect
-
-    z_ohm = first_ohm.copy()
-    for (line, sequence, move_ohm), amount in zip(moves, position, strict=False):
-        z_ohm[line, sequence] += amount * move_ohm
-    sending_v[owner, view] = np.where(contested, sent_v - residual_v, np.nan)
+    moves = _moves(lines, first_ohm, prior_ohm, reactive)
+    amounts, sent_v = _agree(witnesses, phasor_v, moves, model_error, loss)
+    for move, amount in zip(moves, amounts, strict=True):
+        z_ohm[move.line, move.sequence] += amount * move.z_ohm
+    sending_v[owner, view] = np.where(witnesses.contested, sent_v, np.nan)
     return JunctionFit(z_ohm, sending_v[:-1])
 
 
 def _moves(
     lines: list[Line], first_ohm: Complexes, prior_ohm: Floats, reactive: bool
-) -> tuple[list[tuple[int, int, complex]], list[Complexes]]:
-    """Each free parameter as (line, sequence, change in ohms), and its change to the line's drop."""
-    moves, effects = [], []
+) -> list[_Move]:
+    moves = []
     for index, line in enumerate(lines):
         for sequence, current_a in enumerate((line.current_a, line.zero_current_a)):
-            if current_a is None:
-                continue
-            own_direction = np.exp(1j * np.angle(first_ohm[index, sequence]))
-            for direction in (1, 1j) if reactive else (own_direction,):
-                move_ohm = direction * prior_ohm[index, sequence]
-                moves.append((index, sequence, move_ohm))
-                effects.append(move_ohm * current_a)
-    return moves, effects
+            if current_a is not None:
+                for direction in (1, 1j) if reactive else (unit(first_ohm[index, sequence]),):
+                    z_ohm = direction * prior_ohm[index, sequence]
+                    moves.append(_Move(index, sequence, z_ohm, z_ohm * current_a))
+    return moves
 
 
-def _voltage_basis(sight: Floats, seen: Bools) -> Floats:
-    """(unknowns, witnesses, samples): per sample, orthonormal patterns that the bus can explain."""
-    basis = np.zeros((sight.shape[1], *seen.shape))
-    for unknown, weights in enumerate(sight.T):
-        pattern = weights[:, None] * seen
-        for earlier in basis[:unknown]:
-            pattern -= earlier * (earlier * pattern).sum(axis=0)
-        size = np.sqrt(np.square(pattern).sum(axis=0))
-        np.divide(pattern, size, out=basis[unknown], where=size > 1e-9)
-    return basis
+def _agree(
+    witnesses: _Witnesses, phasor_v: Complexes, moves: list[_Move], model_error: float, loss: Loss
+) -> tuple[Floats, Floats]:
+    """How far to go in each move, and the agreed voltages on each witness's own scale.
+
+    phasor_v: (witnesses, samples), under the first estimates.
+    model_error: a sum of squares in V^2 that is not worth explaining.
+    """
+    count, samples = phasor_v.shape
+    # An unknown, first the moves and then the gains, has a slope for each witness that it shifts.
+    moved, shifted = np.nonzero(np.array([move.line for move in moves])[:, None] == witnesses.owner)
+    shifts_v = [moves[m].drop_v[witnesses.view[w]] for m, w in zip(moved, shifted, strict=True)]
+    witness = np.concatenate([shifted, np.arange(count)])
+    unknown = np.eye(len(moves) + count)[np.concatenate([moved, len(moves) + np.arange(count)])]
+    level_v = phasor_v.real.mean(axis=0)
+    slopes = np.empty((len(witness), samples))
+
+    position, previous = np.zeros(len(moves) + count), np.inf
+    for steps in range(MAX_STEPS + 1):
+        sent_v = np.abs(phasor_v)
+        residual_v = witnesses.disagreement(sent_v + GAIN_STD * position[-count:, None] * level_v)
+        weight = _robust_weights(residual_v, witnesses.contested) if loss == "lad" else 1.0
+        variance = np.square(weight * residual_v).sum() / witnesses.contested.sum()
+        variance = max(variance, (VOLTAGE_RESOLUTION * level_v[0]) ** 2)
+        if variance > (1 - SETTLED_SHARE) * previous or steps == MAX_STEPS:
+            break
+        previous = variance
+
+        counted = weight * witnesses.seen
+        facing = phasor_v.conj() * (counted / sent_v)
+        for row, (w, shift_v) in enumerate(zip(shifted, shifts_v, strict=True)):
+            slopes[row] = (facing[w] * shift_v).real
+        slopes[-count:] = GAIN_STD * level_v * counted
+        prior = np.full(len(position), variance)
+        prior[: len(moves)] += model_error
+        normal = unknown.T @ witnesses.products(slopes, witness) @ unknown + np.diag(prior)
+        gradient = np.vecdot(slopes, (weight * residual_v)[witness]) @ unknown + prior * position
+        scale = np.sqrt(np.maximum(np.diag(normal), prior))
+        step = np.linalg.lstsq(normal / np.outer(scale, scale), -gradient / scale, ROUNDING)[0]
+        step /= scale
+        position += step
+        for m, w, shift_v in zip(moved, shifted, shifts_v, strict=True):
+            phasor_v[w] += step[m] * shift_v
+    return position[: len(moves)], sent_v - residual_v
+
+
+def _robust_weights(residual_v: Floats, contested: Bools) -> Floats:
+    """Factors on the residuals, by which a sample worse than the median counts only linearly."""
+    size_v = np.linalg.norm(residual_v, axis=0) + ROUNDING
+    return np.sqrt(np.minimum(np.median(size_v[contested.any(axis=0)]) / size_v, 1))

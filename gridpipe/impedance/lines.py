@@ -22,29 +22,36 @@ class Line:
     voltage_v: at the far bus, NaN where it is not known.
     level_v: the same with its gaps bridged, which is good enough to turn power into current.
     flow_va: delivered to the far bus.
-    zero_current_a: None if the readings cannot show z0. On an unbalanced feeder `current_a` then
-        includes it at the assumed ratio.
+    zero_current_a: None if the readings cannot show z0, the load being balanced or on one phase.
+    one_phase: in the latter case. `current_a` then includes z0's part, at the assumed ratio.
     """
 
     voltage_v: Floats
     level_v: Floats
     flow_va: Complexes
     current_a: Complexes
-    zero_current_a: Complexes | None
+    zero_current_a: Complexes | None = None
+    one_phase: bool = False
 
     @classmethod
     def carrying(cls, flow_va: Complexes, voltage_v: Floats, level_v: Floats) -> "Line":
-        current_a = flow_va.conj() / level_v
-        if len(flow_va) == 1:
-            return cls(voltage_v, level_v, flow_va, current_a, None)
+        current_a = flow_va.conj() * (1 / level_v)
+        if (flow_va[1:3] == flow_va[0]).all():
+            return cls(voltage_v, level_v, flow_va, current_a)
         zero_a = np.zeros_like(current_a)
         zero_a[:3] = np.outer(PHASORS.conj(), PHASORS @ current_a[:3] / 3)
         current_a[3] = current_a[:3].mean(axis=0)
-        one_phase = flow_va[:3].any(axis=1).sum() <= 1
-        if one_phase or (flow_va[1:3] == flow_va[0]).all():
+        if flow_va[:3].any(axis=1).sum() == 1:
             current_a += (ASSUMED_ZERO_SEQUENCE_RATIO - 1) * zero_a
-            return cls(voltage_v, level_v, flow_va, current_a, None)
+            return cls(voltage_v, level_v, flow_va, current_a, one_phase=True)
         return cls(voltage_v, level_v, flow_va, current_a - zero_a, zero_a)
+
+    def resplit(self, z1_ohm: complex, z0_ohm: complex) -> tuple[complex, complex]:
+        """The same own impedance, split by the assumed ratio if the line feeds one phase."""
+        if not self.one_phase:
+            return z1_ohm, z0_ohm
+        z1_ohm = (2 * z1_ohm + z0_ohm) / (2 + ASSUMED_ZERO_SEQUENCE_RATIO)
+        return z1_ohm, ASSUMED_ZERO_SEQUENCE_RATIO * z1_ohm
 
     def drop_v(self, z1_ohm: complex, z0_ohm: complex) -> Complexes:
         drop_v = z1_ohm * self.current_a
@@ -52,7 +59,7 @@ class Line:
 
     def sent_va(self, drop_v: Complexes) -> Complexes:
         """The power that enters the branch: the flow and the losses."""
-        return self.flow_va * (1 + drop_v / self.level_v)
+        return self.flow_va * (1 + drop_v * (1 / self.level_v))
 
     def behind_zero_sequence(self, z0_ohm: complex) -> tuple[Floats, Complexes]:
         """The voltage and flow that z1 alone delivers, which obey the balanced branch equation."""
@@ -60,22 +67,3 @@ class Line:
             return self.voltage_v, self.voltage_v * self.current_a.conj()
         phasor_v = self.voltage_v + z0_ohm * self.zero_current_a
         return np.abs(phasor_v), phasor_v * self.current_a.conj()
-
-
-def pool_voltages(series: list[Floats]) -> Floats:
-    """The mean of several (samples,) readings of one voltage, each with its own gain and gaps.
-
-    Each is scaled to the fullest one, so that the mean does not jump where one is missing.
-    """
-    if len(series) == 1:
-        return series[0]
-    stacked = np.array(series)
-    seen = ~np.isnan(stacked)
-    if seen.all():
-        return stacked.mean(axis=0)
-    stacked[~seen] = 0
-    fullest = seen.sum(axis=1).argmax()
-    own, reference = stacked @ seen[fullest], seen @ stacked[fullest]
-    gain = np.divide(reference, own, out=np.ones(len(own)), where=own > 0)
-    with np.errstate(invalid="ignore"):
-        return gain @ stacked / seen.sum(axis=0)

@@ -4,21 +4,19 @@ The published method reads every bus's voltage and trusts it. The likelihood met
 estimates, buses with several meters or none, gaps, a gain per meter, and unbalanced loads.
 """
 
-import weakref
-from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gridpipe.arrays import Complexes, Floats
 from gridpipe.errors import FeederError
-from gridpipe.impedance.branch import BranchEquation, BranchFit, direction_of
+from gridpipe.impedance.branch import BranchEquation, BranchFit, unit
+from gridpipe.impedance.buses import FLOW_COLUMNS, Buses, pool_voltages
 from gridpipe.impedance.direct import solve_direct
 from gridpipe.impedance.junction import fit_junction
-from gridpipe.impedance.lines import Line, pool_voltages
+from gridpipe.impedance.lines import Line
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO, Library
-from gridpipe.network.loads import fill_gaps
 from gridpipe.options import LearnOptions
 from gridpipe.results import LayerResult, MeterSamples, Topology
 
@@ -27,12 +25,16 @@ BRANCH_TYPES = {
     "r0_ohm": float, "x0_ohm": float, "conductor": object, "solver_status": object,
     "eigenvalue_ratio": float, "relative_gap": float, "residual_v": float,
 }  # fmt: skip
-FLOW_TYPES = dict.fromkeys(["bus", "phase", "p_w", "q_var", "voltage_v"], object)
-# The statuses of a branch whose impedance, or whose R/X alone, stays as the tree search left it.
-ESTIMATE_KEPT = "estimate_kept"
-RATIO_KEPT = "ratio_kept"
 
-_filled_loads: dict[int, Complexes] = {}
+# What `solver_status` starts with where the readings fall short. The solver's own word follows.
+ESTIMATE_KEPT = "estimate_kept"  # the impedance is the topology's first estimate
+RATIO_KEPT = "ratio_kept"  # its R/X is
+RATIO_UNDETERMINED = "ratio_undetermined"  # its R/X is arbitrary, there being no first estimate
+# An impedance is determined if two standard errors are less than its size.
+MAX_ERROR_SHARE = 0.5
+# A bus's own meters serve as its voltage if they read this share of the samples. Otherwise the
+# branches under it have more to say together.
+MIN_METERED_SHARE = 0.5
 
 
 def fit_layer(
@@ -49,178 +51,178 @@ def fit_layer(
     branches: list[tuple] = []
     flows: list[tuple] = []
     if len(here):
-        sweep = _Layer(samples, topology, below, library, options)
+        exact = options.method == "laplacian"
+        buses = Buses(samples, topology, below, exact=exact)
+        first_ohm = _first_estimates(table)
+        reactive = any(not np.isnan(series).all() for series in samples.q_var.T)
+        fitter = _Fitter(library, options, exact, reactive, np.abs(first_ohm).mean(axis=0))
         from_bus, to_bus = table["from_bus"].to_numpy(), table["to_bus"].to_numpy()
         for bus in dict.fromkeys(from_bus[here]):
             siblings = here[from_bus[here] == bus]
-            fitted, sent_va, voltage_v = sweep.fit_siblings(bus, siblings, to_bus[siblings])
-            for far_bus, values in zip(to_bus[siblings], fitted, strict=True):
-                branches.append((bus, far_bus, layer, *values))
-            for phase, power, voltage in zip(sweep.views, sent_va, voltage_v, strict=True):
-                flows.append((bus, phase, power.real.copy(), power.imag.copy(), voltage))
-    return LayerResult(_table(branches, BRANCH_TYPES), _table(flows, FLOW_TYPES))
+            lines = [buses.line_to(far_bus) for far_bus in to_bus[siblings]]
+            measured_v = buses.measured_v(bus)
+            fitted = fitter.fit_siblings(lines, measured_v, first_ohm[siblings])
+            for far_bus, branch in zip(to_bus[siblings], fitted, strict=True):
+                branches.append((bus, far_bus, layer, *branch.cells(len(buses.views) > 1)))
+            sent_va = np.sum([branch.sent_va for branch in fitted], axis=0)
+            witnesses_v = np.array([measured_v, *(branch.sent_v for branch in fitted if not exact)])
+            for view, phase in enumerate(buses.views):
+                voltage_v = pool_voltages(witnesses_v[:, view])
+                p_w, q_var = sent_va[view].real.copy(), sent_va[view].imag.copy()
+                flows.append((bus, phase, p_w, q_var, voltage_v))
+    return LayerResult(
+        _table(branches, BRANCH_TYPES), _table(flows, dict.fromkeys(FLOW_COLUMNS, object))
+    )
 
 
-def regress(equation: BranchEquation, directions: Complexes, options: LearnOptions) -> BranchFit:
-    """One branch's regression, with the chosen loss and solver."""
-    if options.solver == "direct":
-        return solve_direct(equation, directions, options.loss)
-    from gridpipe.impedance.conic import solve_conic
+def fit_all_layers(
+    samples: MeterSamples, topology: Topology, library: Library, options: LearnOptions
+) -> pd.DataFrame:
+    """Every layer's `LayerResult.branches`, in the order of the topology's."""
+    below, layers = None, []
+    for layer in range(topology.branches["layer"].max(), 0, -1):
+        below = fit_layer(samples, topology, layer, below, library, options)
+        layers.append(below.branches)
+    return in_order_of(topology, pd.concat(layers))
 
-    return solve_conic(equation, directions, options.loss)
+
+def in_order_of(topology: Topology, swept: pd.DataFrame) -> pd.DataFrame:
+    rows = pd.Index(swept["to_bus"]).get_indexer(topology.branches["to_bus"])
+    return swept.iloc[rows].set_axis(topology.branches.index)
 
 
-class _Layer:
-    """What the branches of one layer have in common. Arrays are (views, samples), as in `lines`."""
+@dataclass(frozen=True)
+class _Fitted:
+    """A fitted branch. sent_va, sent_v: (views, samples), the power and voltage at its near end."""
 
-    def __init__(
-        self,
-        samples: MeterSamples,
-        topology: Topology,
-        below: LayerResult | None,
-        library: Library,
-        options: LearnOptions,
-    ) -> None:
-        self._samples, self._library, self._options = samples, library, options
-        self._published = options.method == "laplacian"
-        self._directions = direction_of(np.array([c.rx_ratio for c in library], dtype=float))
-        self._reactive = any(not np.isnan(row).all() for row in samples.q_var.T)
+    fit: BranchFit
+    z0_ohm: complex
+    conductor: str | None
+    residual_v: float
+    sent_va: Complexes
+    sent_v: Floats
 
-        channels, branches = topology.channels, topology.branches
-        self._bus, phase = channels["bus"].to_numpy(), channels["phase"].to_numpy()
-        self._power_gain = channels["power_gain"].to_numpy(float)
-        self._is_head = samples.channels["is_head"].to_numpy(bool)
-        self._phase = phase
-        self._unbalanced = bool((phase != "").any())
-        self.views = [*topology.rotation, ""] if self._unbalanced else [""]
-        self._shape = (len(self.views), len(samples.times))
+    def cells(self, unbalanced: bool) -> tuple:
+        """The columns of `BRANCH_TYPES` from `r_ohm` on."""
+        fit, z0_ohm = self.fit, self.z0_ohm if unbalanced else complex(np.nan, np.nan)
+        return (
+            fit.z_ohm.real, fit.z_ohm.imag, z0_ohm.real, z0_ohm.imag, self.conductor, fit.status,
+            fit.eigenvalue_ratio, fit.relative_gap, self.residual_v,
+        )  # fmt: skip
 
-        r1, x1, r0, x0 = (
-            branches[name].to_numpy(float) for name in ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
-        )
-        z1 = _physical(np.nan_to_num(r1 + 1j * x1))
-        z0 = np.where(np.isnan(r0 + x0), ASSUMED_ZERO_SEQUENCE_RATIO * z1, r0 + 1j * x0)
-        self._first_ohm = np.column_stack([z1, _physical(z0)])
 
-        self._below: dict[str, dict[str, tuple[Complexes, Floats]]] = defaultdict(dict)
-        if below is not None:
-            cells = (below.flows[name].to_numpy() for name in FLOW_TYPES)
-            for bus, view, p_w, q_var, voltage_v in zip(*cells, strict=True):
-                self._below[bus][view] = (p_w + 1j * q_var, voltage_v)
+@dataclass(frozen=True)
+class _Fitter:
+    """exact: the published method. reactive: whether any meter reports reactive power.
+
+    typical_ohm: (2,), the mean size of the first estimates in each sequence.
+    """
+
+    library: Library
+    options: LearnOptions
+    exact: bool
+    reactive: bool
+    typical_ohm: Floats
 
     def fit_siblings(
-        self, bus: str, rows: np.ndarray, far_buses: np.ndarray
-    ) -> tuple[list[tuple], Complexes, Floats]:
-        """The branches' table rows, the power that leaves the bus into them, and its voltage."""
-        lines = [self._line(far_bus) for far_bus in far_buses]
-        measured_v, first_ohm = self._measured_v(bus), self._first_ohm[rows]
-        # A weak prior: a branch may be off by its own size, and a short one by a typical one's.
-        prior_ohm = np.maximum(np.abs(first_ohm), np.abs(self._first_ohm).mean(axis=0))
-        if self._unbalanced or (not self._published and np.isnan(measured_v).any()):
-            joint = fit_junction(lines, measured_v, first_ohm, prior_ohm, reactive=self._reactive)
-            zero_ohm, sending_v = _physical(joint.z_ohm[:, 1]), list(joint.sending_v)
-        else:
-            zero_ohm, sending_v = first_ohm[:, 1], [measured_v] * len(lines)
-
-        fitted, sent_va, witnesses = [], np.zeros(self._shape, complex), [measured_v]
-        for i, line in enumerate(lines):
-            z0_ohm = zero_ohm[i]
-            equation = BranchEquation.from_readings(
-                sending_v[i], *line.behind_zero_sequence(z0_ohm), free_gain=not self._published
+        self, lines: list[Line], measured_v: Floats, first_ohm: Complexes
+    ) -> list[_Fitted]:
+        """The branches that leave one bus, whose own meters read `measured_v`."""
+        start_ohm = np.array([line.resplit(*z) for line, z in zip(lines, first_ohm, strict=True)])
+        zero_ohm, sending_v = start_ohm[:, 1], [measured_v] * len(lines)
+        metered = len(measured_v) == 1 and np.mean(~np.isnan(measured_v)) >= MIN_METERED_SHARE
+        if not (self.exact or metered):
+            # A weak prior: a branch may be off by its own size, and a short one by a typical one's.
+            prior_ohm = np.maximum(np.abs(start_ohm), self.typical_ohm)
+            joint = fit_junction(
+                lines,
+                measured_v,
+                start_ohm,
+                prior_ohm,
+                reactive=self.reactive,
+                loss=self.options.loss,
             )
-            fit, conductor = self._fit(equation, first_ohm[i, 0], far_buses[i])
-            if fit.status.startswith(ESTIMATE_KEPT):
-                z0_ohm = first_ohm[i, 1]
-            elif not self._unbalanced:
-                z0_ohm = complex(np.nan, np.nan)
-            elif line.zero_current_a is None:
-                z0_ohm = ASSUMED_ZERO_SEQUENCE_RATIO * fit.z_ohm
-            drop_v = line.drop_v(fit.z_ohm, z0_ohm)
-            sent_va += line.sent_va(drop_v)
-            if not self._published:
-                witnesses.append(np.abs(line.voltage_v + drop_v))
-            zero_sequence = (z0_ohm.real, z0_ohm.imag) if self._unbalanced else (np.nan, np.nan)
-            residual_v = equation.residual_v(fit.z_ohm) if equation.freedom > 0 else np.nan
-            fitted.append(
-                (fit.z_ohm.real, fit.z_ohm.imag, *zero_sequence, conductor, fit.status,
-                 fit.eigenvalue_ratio, fit.relative_gap, residual_v)
-            )  # fmt: skip
-        voltage_v = self._by_view([[each[v] for each in witnesses] for v in range(len(self.views))])
-        return fitted, sent_va, voltage_v
+            zero_ohm, sending_v = _physical(joint.z_ohm[:, 1]), list(joint.sending_v)
+        return [
+            self._fit_line(*each)
+            for each in zip(lines, sending_v, first_ohm, zero_ohm, strict=True)
+        ]
 
-    def _fit(
-        self, equation: BranchEquation, first_ohm: complex, far_bus: str
-    ) -> tuple[BranchFit, str | None]:
-        """The regression, as far as the readings determine it, and the conductor that it chose."""
-        own_direction, keep_ratio = np.exp(1j * np.angle(first_ohm)), False
-        if not self._published:
-            if equation.freedom <= 0:
-                return BranchFit(first_ohm, None, ESTIMATE_KEPT), None
-            along, across = equation.standard_errors(own_direction)
-            size_ohm = abs(first_ohm) or np.abs(self._first_ohm[:, 0]).mean()
-            if not along < size_ohm:
-                return BranchFit(first_ohm, None, ESTIMATE_KEPT), None
-            keep_ratio = not (self._reactive and across < size_ohm)
-        directions = np.array([own_direction]) if keep_ratio else self._directions
-        fit = regress(equation, directions, self._options)
-        if np.isnan(fit.z_ohm):
-            if self._published:
-                raise FeederError(
-                    f"The conic solver failed on the branch to {far_bus}. Use `--solver direct`."
-                )
-            return BranchFit(first_ohm, None, f"{ESTIMATE_KEPT}, {fit.status}"), None
-        if keep_ratio:
-            return replace(fit, status=f"{RATIO_KEPT}, {fit.status}"), None
-        return fit, None if fit.choice is None else self._library[fit.choice].name
-
-    def _line(self, bus: str) -> Line:
-        """The branch that ends at `bus`, with the bus's own load and all that flows on from it."""
-        flow_va = np.zeros(self._shape, complex)
-        for channel in np.flatnonzero((self._bus == bus) & ~self._is_head):
-            load_va = self._load_va(channel) * self._power_gain[channel]
-            if self._phase[channel]:
-                flow_va[self.views.index(self._phase[channel])] += load_va
-                flow_va[-1] += load_va / 3
-            else:
-                flow_va += load_va / 3
-        if bus in self._below:
-            onward_va, voltages = zip(*(self._below[bus][view] for view in self.views), strict=True)
-            flow_va += onward_va
-            voltage_v = np.array(voltages)
+    def _fit_line(
+        self, line: Line, sending_v: Floats, first_ohm: Complexes, z0_ohm: complex
+    ) -> _Fitted:
+        """Regress for z1, with z0 as the siblings' joint fit left it."""
+        equation = BranchEquation.from_readings(
+            sending_v, *line.behind_zero_sequence(z0_ohm), free_gain=not self.exact
+        )
+        if self.exact:
+            fit = self._fit_afresh(equation)
         else:
-            voltage_v = self._measured_v(bus)
-        unknown = np.isnan(voltage_v)
-        if self._published or not unknown.any():
-            return Line.carrying(flow_va, voltage_v, voltage_v)
-        usual_v = np.nanmean(self._samples.voltage_v if unknown.all() else voltage_v)
-        return Line.carrying(flow_va, voltage_v, np.where(unknown, usual_v, voltage_v))
+            fit = self._fit_from(equation, line.resplit(*first_ohm)[0])
+        if fit.status.startswith(ESTIMATE_KEPT):
+            fit, z0_ohm = replace(fit, z_ohm=first_ohm[0]), first_ohm[1]
+        elif line.zero_current_a is None:
+            z0_ohm = ASSUMED_ZERO_SEQUENCE_RATIO * fit.z_ohm
+        z_ohm = line.resplit(fit.z_ohm, z0_ohm)
+        drop_v = line.drop_v(*z_ohm)
+        return _Fitted(
+            fit,
+            z0_ohm,
+            None if fit.choice is None else self.library[fit.choice].name,
+            equation.residual_v(z_ohm[0]) if equation.freedom > 0 else np.nan,
+            line.sent_va(drop_v),
+            np.abs(line.voltage_v + drop_v),
+        )
 
-    def _load_va(self, channel: int) -> Complexes:
-        """The published method leaves gaps open, and so leaves those samples out further up."""
-        samples = self._samples
-        load_va = samples.p_w[:, channel] + 1j * samples.q_var[:, channel]
-        if self._published or not np.isnan(load_va).any():
-            return load_va
-        if id(samples) not in _filled_loads:  # every layer needs them, and filling is slow
-            _filled_loads[id(samples)] = fill_gaps(samples)
-            weakref.finalize(samples, _filled_loads.pop, id(samples))
-        return _filled_loads[id(samples)][:, channel]
+    def _fit_afresh(self, equation: BranchEquation) -> BranchFit:
+        """Without a first estimate to fall back on."""
+        fit = self._regress(equation)
+        if np.isnan(fit.z_ohm):
+            raise FeederError("The conic solver failed on a branch. Use `--solver direct`.")
+        _, across = equation.standard_errors(fit.z_ohm)
+        if self._shows_ratio(equation, across, abs(fit.z_ohm)):
+            return fit
+        return replace(fit, status=f"{RATIO_UNDETERMINED}, {fit.status}")
 
-    def _measured_v(self, bus: str) -> Floats:
-        series: list[list[Floats]] = [[] for _ in self.views]
-        for channel in np.flatnonzero(self._bus == bus):
-            view = self.views.index(self._phase[channel])
-            series[view].append(self._samples.voltage_v[:, channel].copy())
-        if self._published:  # several channels are one meter's phases
-            return np.mean(series, axis=1)
-        return self._by_view(series)
+    def _fit_from(self, equation: BranchEquation, first_ohm: complex) -> BranchFit:
+        """As much of the impedance as the readings determine. The rest stays as it was."""
+        size_ohm = abs(first_ohm) or self.typical_ohm[0]
+        along, across = (
+            equation.standard_errors(first_ohm) if equation.freedom > 0 else (np.inf, np.inf)
+        )
+        if not along < MAX_ERROR_SHARE * size_ohm:
+            return BranchFit(first_ohm, None, ESTIMATE_KEPT)
+        if self._shows_ratio(equation, across, size_ohm):
+            fit = self._regress(equation)
+        else:
+            fit = self._regress(equation, unit(first_ohm))
+            fit = replace(fit, choice=None, status=f"{RATIO_KEPT}, {fit.status}")
+        if np.isnan(fit.z_ohm):
+            return BranchFit(first_ohm, None, f"{ESTIMATE_KEPT}, {fit.status}")
+        return fit
 
-    def _by_view(self, series: list[list[Floats]]) -> Floats:
-        voltage_v = np.full(self._shape, np.nan)
-        for view, readings in enumerate(series):
-            if readings := [each for each in readings if not np.isnan(each).all()]:
-                voltage_v[view] = pool_voltages(readings)
-        return voltage_v
+    def _shows_ratio(self, equation: BranchEquation, across_ohm: float, size_ohm: float) -> bool:
+        mirrored = equation.one_power_factor and not self.library
+        return self.reactive and not mirrored and across_ohm < MAX_ERROR_SHARE * size_ohm
+
+    def _regress(self, equation: BranchEquation, direction: complex | None = None) -> BranchFit:
+        """With the chosen loss and solver, along `direction` or else the library's conductors."""
+        offered = (
+            [unit(c.rx_ratio + 1j) for c in self.library] if direction is None else [direction]
+        )
+        if self.options.solver == "direct":
+            return solve_direct(equation, np.array(offered), self.options.loss)
+        from gridpipe.impedance.conic import solve_conic
+
+        return solve_conic(equation, np.array(offered), self.options.loss)
+
+
+def _first_estimates(branches: pd.DataFrame) -> Complexes:
+    """(branches, 2): z1 and z0, with 0 for a missing z1 and the assumed ratio for a missing z0."""
+    r1, x1, r0, x0 = (branches[c].to_numpy(float) for c in ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm"))
+    z1 = np.where(np.isnan(r1 + x1), 0, r1 + 1j * x1)
+    z0 = np.where(np.isnan(r0 + x0), ASSUMED_ZERO_SEQUENCE_RATIO * z1, r0 + 1j * x0)
+    return _physical(np.column_stack([z1, z0]))
 
 
 def _physical(z_ohm: Complexes) -> Complexes:
@@ -228,6 +230,7 @@ def _physical(z_ohm: Complexes) -> Complexes:
 
 
 def _table(rows: list[tuple], types: dict) -> pd.DataFrame:
+    """Column by column, which keeps arrays as cells and gives an empty table its types."""
     columns = {
         name: np.fromiter((row[i] for row in rows), dtype, len(rows))
         for i, (name, dtype) in enumerate(types.items())

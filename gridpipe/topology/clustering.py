@@ -24,6 +24,8 @@ OVERRULE_FACTOR = 2.0
 # A link is borne out if the next best parent's misfit is larger by this factor. Wrong links on
 # noisy readings, or around an unmetered junction, have rivals about as good.
 CLEAR_FACTOR = 3.0
+# Noise spoils all links about equally. Misfits this many times the best one have a local cause.
+LOCAL_FACTOR = 30.0
 
 
 def link_strength(laplacian: Floats) -> Floats:
@@ -64,10 +66,11 @@ def spanning_parents(preference: Floats, buses: Ints) -> Ints:
     return parent
 
 
-def settle_parents(readings: BusReadings, preference: Floats) -> tuple[Ints, Floats]:
-    """Each bus's parent, and how many times worse the next best one fits the branch equation."""
+def settle_parents(readings: BusReadings, preference: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each bus's parent, and the branch equation's misfit in volts under it and the next best."""
     peeling = Peeling(readings)
-    parent, margin = np.full(len(preference), -1), np.full(len(preference), np.inf)
+    parent = np.full(len(preference), -1)
+    chosen_v, rival_v = np.full((2, len(preference)), np.inf)
     proposed = spanning_parents(preference, np.arange(len(preference)))
     while len(buses := np.flatnonzero(peeling.remaining)) > 1:
         misfit = peeling.misfit
@@ -76,12 +79,12 @@ def settle_parents(readings: BusReadings, preference: Floats) -> tuple[Ints, Flo
         above = proposed[leaf]
         if overruled := misfit[leaf, above] > OVERRULE_FACTOR * misfit.min():
             leaf, above = np.unravel_index(misfit.argmin(), misfit.shape)
-        parent[leaf] = above
-        margin[leaf] = np.delete(misfit[leaf], above).min() / misfit[leaf, above]
+        parent[leaf], chosen_v[leaf] = above, misfit[leaf, above]
+        rival_v[leaf] = np.delete(misfit[leaf], above).min()
         peeling.remove(int(leaf), int(above))
         if overruled and leaf not in leaves:
             proposed = spanning_parents(preference, np.flatnonzero(peeling.remaining))
-    return parent, margin
+    return parent, chosen_v, rival_v
 
 
 def recover_tree(samples: MeterSamples, estimate: LaplacianEstimate) -> Topology:
@@ -90,7 +93,7 @@ def recover_tree(samples: MeterSamples, estimate: LaplacianEstimate) -> Topology
     links = cluster_links(strength)
     votes = links.astype(int) + links.T
     preference = votes + strength.clip(-1, 1) / 2  # strength only ranks links of equal votes
-    parent, margin = settle_parents(readings, preference)
+    parent, chosen_v, rival_v = settle_parents(readings, preference)
 
     names, below = np.array(readings.buses, dtype=object), np.arange(1, len(parent))
     first = spanning_parents(preference, np.arange(len(parent)))
@@ -106,19 +109,29 @@ def recover_tree(samples: MeterSamples, estimate: LaplacianEstimate) -> Topology
     )
     channels = estimate.channels.assign(power_gain=1.0, noise_v=np.nan)
     channels.insert(2, "bus", channels["meter_id"])
-    check = _check_radiality(list(names[margin < CLEAR_FACTOR]), len(branches))
+    check = _check_radiality(names[1:], chosen_v[1:], rival_v[1:])
     return Topology(names[0], branches, channels, "ABC", Findings((check,), figures=figures))
 
 
-def _check_radiality(doubtful: list[str], count: int) -> Check:
-    if not doubtful:
-        message = f"One tree of {count} branches, each borne out by the branch equation."
+def _check_radiality(buses: np.ndarray, chosen_v: Floats, rival_v: Floats) -> Check:
+    doubtful = rival_v < CLEAR_FACTOR * chosen_v
+    if not doubtful.any():
+        message = f"One tree of {len(buses)} branches, each borne out by the branch equation."
         return Check("radiality", True, message)
+    if chosen_v[doubtful].min() > LOCAL_FACTOR * chosen_v.min():
+        cause = (
+            f"Other links fit to {chosen_v.min():.1g} V, so near these buses there is probably an "
+            "unmetered junction, an unmetered load, a faulty meter or a loop"
+        )
+    else:
+        cause = (
+            f"No link fits to better than {chosen_v.min():.1g} V, which points to meter noise, or "
+            "to an unmetered junction above every meter"
+        )
     return Check(
         "radiality",
         False,
-        f"The readings do not single out one tree: for {len(doubtful)} of {count} buses "
-        f"({name_some(doubtful)}) another parent fits about as well. The published method needs "
-        "nearly exact meters on every bus of a radial feeder. With meter noise, unmetered "
-        f"junctions or unmetered loads, {REMEDY}.",
+        f"The readings do not single out one tree: for {doubtful.sum()} of {len(buses)} buses "
+        f"({name_some(buses[doubtful])}) another parent fits about as well. {cause}. The published "
+        f"method needs nearly exact meters on every bus of a radial feeder. Otherwise {REMEDY}.",
     )

@@ -12,6 +12,8 @@ from gridpipe.results import MeterSamples
 REMEDY = "use `--method likelihood`"
 # A branch has three terms to fit, and needs some samples beyond them to show a wrong neighbour.
 MIN_SAMPLES = 8
+# The work grows with the cube of the meters, and this many take minutes.
+MAX_METERS = 1500
 # Names given in a message before the rest are only counted.
 MAX_NAMED = 5
 
@@ -34,6 +36,11 @@ class BusReadings:
         head, others = self.voltage_v[0], self.voltage_v[1:]
         return ((others - head) * (others + head)).T
 
+    @property
+    def injection_va(self) -> Complexes:
+        """(samples, buses but the head): the paper's `p + jq`."""
+        return -self.load_va[1:].T
+
 
 def bus_readings(samples: MeterSamples) -> BusReadings:
     """Raises `FeederError`, with every cause, if the method does not apply to these readings."""
@@ -41,14 +48,18 @@ def bus_readings(samples: MeterSamples) -> BusReadings:
     heads = list(channels["meter_id"][channels["is_head"]].unique())
     columns = channels.groupby("meter_id").indices
     loads = [str(meter) for meter in columns if meter not in heads]
+    if len(loads) > MAX_METERS:
+        raise FeederError(
+            f"The published method takes at most {MAX_METERS} meters on a feeder, and this one has "
+            f"{len(loads)}. Split it by `feeder_id`, each part with its own head meter."
+        )
     one_phase = ((channels["phases"] == 1) | (channels["channel"] != "")).to_numpy()
 
     def lacking(values: Floats, meters: list[str]) -> list[str]:
-        absent = np.isnan(values).all(axis=0)
-        return [meter for meter in meters if absent[columns[meter]].any()]
+        return [meter for meter in meters if np.isnan(values[:, columns[meter]]).all(axis=0).any()]
 
-    idle = ~(np.abs(samples.p_w) > 0).any(axis=0) & ~(np.abs(samples.q_var) > 0).any(axis=0)
-    unloaded = [meter for meter in loads if idle[columns[meter]].all()]
+    drawing = (np.abs(samples.p_w) > 0) | (np.abs(samples.q_var) > 0)
+    unloaded = [meter for meter in loads if not drawing[:, columns[meter]].any()]
     loaded = [meter for meter in loads if meter not in unloaded]
     shortfalls = {
         "a balanced feeder, and these meters are single-phase": [

@@ -12,6 +12,7 @@ import numpy as np
 from gridpipe.arrays import Floats
 from gridpipe.errors import FeederError
 from gridpipe.findings import Check, Findings, Note
+from gridpipe.impedance.branch import MIN_REACTIVE_SHARE
 from gridpipe.results import LaplacianEstimate, MeterSamples
 from gridpipe.topology.conditions import REMEDY, BusReadings, bus_readings, name_some
 
@@ -19,8 +20,6 @@ from gridpipe.topology.conditions import REMEDY, BusReadings, bus_readings, name
 SAMPLES_PER_METER = 2
 # Voltage differences whose singular values span more than this are dependent to rounding error.
 MAX_CONDITION = 1e13
-# Under this share of its size apart from a multiple of p, q is one power factor, rounded.
-MIN_REACTIVE_SHARE = 1e-3
 # With one power factor, any positive lambda only scales Y, which leaves its pattern.
 ASSUMED_LAMBDA = 1.0
 
@@ -60,10 +59,10 @@ def fit_symmetric(
 def fit_laplacian(samples: MeterSamples) -> LaplacianEstimate:
     readings = bus_readings(samples)
     _require_independent_voltages(readings)
-    injection = -readings.load_va[1:].T
+    injection = readings.injection_va
     p, q = injection.real, injection.imag
-    apart = np.linalg.norm(q * np.vdot(p, p) - p * np.vdot(p, q))
-    one_power_factor = apart <= MIN_REACTIVE_SHARE * np.linalg.norm(q) * np.vdot(p, p)
+    apart = q - p * np.vdot(p, q) / np.vdot(p, p)
+    one_power_factor = np.linalg.norm(apart) <= MIN_REACTIVE_SHARE * np.linalg.norm(injection)
     fit = fit_symmetric(readings.squared_rise, p, q, ASSUMED_LAMBDA if one_power_factor else None)
 
     notes = []
