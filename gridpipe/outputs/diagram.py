@@ -11,12 +11,12 @@ from gridpipe.network.model import GridModel
 from gridpipe.network.tree import Tree
 from gridpipe.outputs import style
 from gridpipe.outputs.layout import Line, lay_out
-from gridpipe.outputs.text import count, figure, ohms, plot_label, plot_text
+from gridpipe.outputs.text import LABEL_LENGTH, count, figure, ohms, plot_label, plot_text
 
 Spec = dict[str, Any]
 
-# Pixels for a row that has room for slanted names, and the fewest in which its marks stay apart.
-ROOMY_ROW, TIGHT_ROW = 66, 22
+# The fewest pixels in which a row's marks stay apart, and those that a slanted name needs besides.
+TIGHT_ROW, NAME_MARGIN, LETTER = 22, 22, 5
 # Rows are tightened to keep the diagram within this many pixels, about a screen.
 PAGE_HEIGHT = 1000
 
@@ -72,7 +72,9 @@ def diagram(model: GridModel, tree: Tree, meters: pd.DataFrame) -> Spec:
 
     low, high = layout.extent
     columns, rows = high - low + 1
-    row_height = float(np.clip(PAGE_HEIGHT / rows, TIGHT_ROW, ROOMY_ROW))
+    labels = [plot_label(name) for name in meters["meter_id"]]
+    roomy_row = TIGHT_ROW + NAME_MARGIN + LETTER * min(max(map(len, labels)), LABEL_LENGTH)
+    row_height = float(np.clip(PAGE_HEIGHT / rows, TIGHT_ROW, roomy_row))
     pad = 0.5 + columns / 40
     return {
         "data": [trace for trace in traces if trace["x"]],
@@ -84,9 +86,13 @@ def diagram(model: GridModel, tree: Tree, meters: pd.DataFrame) -> Spec:
             "showlegend": True,
         },
         "labels": [
-            {"id": name, "text": plot_label(name), "x": x, "y": y, "side": side}
-            for name, (x, y), side in zip(
-                meters["meter_id"], layout.meters.tolist(), layout.label_side.tolist(), strict=True
+            {"id": name, "text": label, "x": x, "y": y, "side": side}
+            for name, label, (x, y), side in zip(
+                meters["meter_id"],
+                labels,
+                layout.meters.tolist(),
+                layout.label_side.tolist(),
+                strict=True,
             )
         ],
     }

@@ -1,5 +1,6 @@
 """How two accounts of one feeder differ, in sentences."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import permutations
@@ -60,6 +61,10 @@ def compare(reference: Wiring, model: Wiring, tolerances: Mapping[Part, float]) 
             )
             differences.append(Difference("impedance", tuple(staying), message, found.scale_score))
             reported.append(set(staying))
+        for upper, lower in permutations(found.stretches, 2):
+            if set(upper.meter_ids) not in reported and _slid(upper, lower, tolerance):
+                differences.append(_slide(upper, lower, reference.measured))
+                reported += [set(upper.meter_ids), set(lower.meter_ids)]
         # A wrong length shows in both parts, and is one difference.
         for stretch in found.stretches:
             if set(stretch.meter_ids) not in reported:
@@ -68,9 +73,12 @@ def compare(reference: Wiring, model: Wiring, tolerances: Mapping[Part, float]) 
     return sorted(differences, key=lambda difference: -difference.score)
 
 
+def _group(meters: tuple[str, ...]) -> str:
+    return f"The lateral with {some(meters)}" if len(meters) > 1 else f"Meter {meters[0]}"
+
+
 def _moved(move: Move, earlier_model: bool) -> Difference:
-    meters = move.meter_ids
-    subject = f"The lateral with {some(meters)}" if len(meters) > 1 else f"Meter {meters[0]}"
+    meters, subject = move.meter_ids, _group(move.meter_ids)
     before, after = (
         f"bus {place.bus}, nearest to meter {place.neighbour}" for place in move.places
     )
@@ -82,6 +90,26 @@ def _moved(move: Move, earlier_model: bool) -> Difference:
             f"The readings put it at the model's {after}."
         )
     return Difference("moved", meters, message, move.score)
+
+
+def _slid(upper: Stretch, lower: Stretch, tolerance: float) -> bool:
+    """Whether one stretch vanished and the next gained as much. Cables do not do that: what was
+    between the two has moved to the end of one.
+    """
+    adjacent = all(
+        above[1] == below[0] for above, below in zip(upper.ends, lower.ends, strict=True)
+    )
+    shift, net = upper.change, upper.change + lower.change
+    allowed = max(tolerance * abs(shift), MARGIN * math.hypot(*upper.std_ohms, *lower.std_ohms))
+    return adjacent and 0 in upper.ohms + lower.ohms and abs(net) < allowed
+
+
+def _slide(upper: Stretch, lower: Stretch, earlier_model: bool) -> Difference:
+    meters = tuple(meter for meter in upper.meter_ids if meter not in lower.meter_ids)
+    way = f"{ohms(abs(upper.change))} {'farther from' if upper.change > 0 else 'nearer to'}"
+    message = f"{_group(meters)} joins the same line, but {way} the source than "
+    message += "it did." if earlier_model else f"in the records, which have bus {upper.ends[0][1]}."
+    return Difference("moved", meters, message, min(upper.score, lower.score))
 
 
 def _impedance(stretch: Stretch, quantity: str, earlier_model: bool) -> Difference:
@@ -97,7 +125,7 @@ def _impedance(stretch: Stretch, quantity: str, earlier_model: bool) -> Differen
     feeding = f"{count(len(meters), 'meter')} ({some(meters, 3)})"
     subject = f"The {quantity} from bus {top} to bus {bottom}, which feeds {feeding},"
     if earlier_model:
-        verb = "risen" if stretch.ohms[1] > stretch.ohms[0] else "fallen"
+        verb = "risen" if stretch.change > 0 else "fallen"
         message = f"{subject} has {verb} from {before} to {after}."
     else:
         message = f"{subject} is {before} in the records, but measures {after}."

@@ -1,6 +1,7 @@
 """The files of `--out`."""
 
 import csv
+import errno
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -16,21 +17,21 @@ from gridpipe.outputs.report import write_report
 from gridpipe.outputs.result import FeederResult
 from gridpipe.outputs.text import spreadsheet_safe
 
+FILES = ("branches.csv", "meters.csv", "accounting.csv", "report.html")
 ACCOUNTING_COLUMNS = ("feeder_id", "meter_id", "outcome", "reason", "rows")
 
 
 def write_outputs(out: Path, results: Iterable[FeederResult]) -> Path:
-    """Write branches.csv, meters.csv, accounting.csv and report.html, and return the last.
+    """Write the FILES, and return the report.
 
     One feeder is in memory at a time. No file in `out` is replaced before all are complete.
     """
-    report = out / "report.html"
+    *tables, report = paths = [out / name for name in FILES]
     with ExitStack() as stack:
         try:
-            branches, meters, accounting = (
-                stack.enter_context(replacing(out / f"{name}.csv"))
-                for name in ("branches", "meters", "accounting")
-            )
+            for path in filter(Path.is_dir, paths):
+                raise IsADirectoryError(errno.EISDIR, f"{path.name} is a folder")
+            branches, meters, accounting = (stack.enter_context(replacing(path)) for path in tables)
         except OSError as error:
             raise InputError(
                 f"Cannot write to {out}: {error.strerror}. Give --out a folder that can be written."

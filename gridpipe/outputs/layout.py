@@ -23,6 +23,9 @@ SERVICE_LENGTH = 0.3
 PAGE_COLUMNS = 60
 # Rows that fit on a page of that width.
 PAGE_ROWS = 24
+# A run is stretched so that laterals up to this many columns long lie side by side under it, and
+# not in a staircase. The first that leaves the run within the page is taken.
+SHORT_LATERALS = (12, 6, 3, 0)
 # Between two lines that turn at the same fold, in columns.
 LANE_WIDTH = 0.4
 
@@ -74,7 +77,10 @@ def lay_out(tree: Tree, meter_bus: Ints) -> Layout:
     meters_at = defaultdict(list)
     for meter, bus in enumerate(meter_bus.tolist()):
         meters_at[bus].append(meter)
-    grid = _Grid(tree, meters_at)
+    for short in SHORT_LATERALS:
+        grid = _Grid(tree, meters_at, short)
+        if grid.columns <= PAGE_COLUMNS:
+            break
     fold = _Fold(grid.runs)
 
     buses, meters = np.zeros((len(tree.buses), 2)), np.zeros((len(meter_bus), 2))
@@ -87,7 +93,7 @@ def lay_out(tree: Tree, meter_bus: Ints) -> Layout:
         if last > first:
             bars.append(fold.line(first, last, row))
         if bus:
-            branches[bus - 1] = fold.line(first - 1, first, row)
+            branches[bus - 1] = fold.line(first - grid.lead[bus], first, row)
             if (parent_row := grid.start[tree.parent[bus - 1]][1]) != row:
                 drops.append([fold.point(first - 1, parent_row), fold.point(first - 1, row)])
         for column, meter in enumerate(meters_at[bus], first):
@@ -112,14 +118,17 @@ class _Grid:
     """The unfolded diagram.
 
     start: the first column and the row of each bus that is not a service's end.
+    lead: the columns that the branch into such a bus takes.
     runs: the first column, the last column and the row of each line.
     """
 
-    def __init__(self, tree: Tree, meters_at: dict[int, list[int]]) -> None:
+    def __init__(self, tree: Tree, meters_at: dict[int, list[int]], short: int) -> None:
         children = _children(tree)
         self.services: dict[int, list[int]] = {}
         self.width: dict[int, int] = {}
+        self.lead: dict[int, int] = defaultdict(lambda: 1)
         reach: dict[int, int] = {}  # the columns from a bus to the end of its longest run
+        clear: dict[int, int] = {}  # and to the first lateral that leaves that run
         onward: dict[int, list[int]] = {}  # that run's next bus, and then the laterals
         for bus in [*(branch + 1 for branch in reversed(tree.downward)), 0]:
             below = sorted(children[bus], key=lambda child: (-reach[child], not children[child]))
@@ -127,7 +136,14 @@ class _Grid:
             self.services[bus] = sorted(ends)
             onward[bus] = [child for child in below if child not in ends]
             self.width[bus] = max(1, len(meters_at[bus]) + len(ends))
-            reach[bus] = self.width[bus] + (reach[below[0]] if below else 0)
+            reach[bus], clear[bus] = self.width[bus], short
+            if below:
+                run, *laterals = onward[bus]
+                room = max((reach[child] for child in laterals if reach[child] <= short), default=0)
+                self.lead[run] = max(1, room + 1 - clear[run])
+                reach[bus] += self.lead[run] - 1 + reach[run]
+                clear[bus] = self.width[bus] - 1 + (0 if laterals else self.lead[run] + clear[run])
+        self.columns = reach[0]
 
         # Laterals are placed from the far end back, each under whatever is already in its
         # columns, so the line down to one never crosses another.
@@ -148,6 +164,7 @@ class _Grid:
                 if not onward[bus]:
                     break
                 bus = onward[bus][0]
+                column += self.lead[bus] - 1
 
 
 class _Fold:

@@ -6,17 +6,22 @@ the other does not hold. Merging a short branch only withdraws claims, and a bad
 them, so neither is a move. Junctions' names play no part, and impedances only weigh the claims.
 """
 
+import heapq
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridpipe.arrays import Bools, Floats, Ints
+from gridpipe.arrays import Floats, Ints
 from gridpipe.outputs.style import SURE
 from gridpipe.outputs.wiring import Wiring
 
 # A claim is firm if the branches behind it add up to this chi-square. The tree search keeps
 # branches from about 12, and of thousands of claims noise carries none past 6 standard errors.
 FIRM = 36.0
+# A meter between two branches that are each too short to see is merged upward in one model and
+# downward in the next, and so seems to cross a branch twice as long as either. Unless two models
+# make claims that cannot both be true, they need this many times the chi-square.
+HOP_ALLOWANCE = 4.0
 # No branch counts for more than this, and one on record counts for as much.
 CERTAIN = 1e6
 # Nor for less than this, so that a deeper bus always has more evidence above it.
@@ -96,67 +101,65 @@ def find_moves(first: Wiring, second: Wiring, meter_ids: list[str]) -> list[Move
     trees = _Claims(first, meter_ids), _Claims(second, meter_ids)
     change = np.abs(np.subtract(*(tree.resistance[tree.forks] for tree in trees)))
     # Of two neighbours that swapped places, the one whose shared resistances changed has moved.
-    weight = 1 + change / max(change.max(initial=0), np.finfo(float).tiny)
-    heads = {
-        i for i, meter in enumerate(meter_ids) if meter in (first.head_meter, second.head_meter)
-    }
+    weight = 1 + change / max(change.max(), np.finfo(float).tiny)
+    noise = trees[0].noise * trees[1].noise
+    heads = {i for i, name in enumerate(meter_ids) if name in (first.head_meter, second.head_meter)}
     groups = {(i,) for i in range(len(meter_ids))}.union(*(tree.laterals() for tree in trees))
-    suspects = _suspects(trees)
-    # Taking a group out never adds disputes, so each group's last count bounds its next.
-    bound = {
-        group: np.inf
-        for group in sorted(groups, key=lambda group: (len(group), group))
-        if suspects[list(group)].any() and heads.isdisjoint(group)
-    }
-    left, taken = np.ones(len(meter_ids), dtype=bool), []
-    while True:
-        best: tuple[float, float, Ints] | None = None
-        for candidate in sorted(bound, key=lambda group: -bound[group]):
-            if best and best[0] >= bound[candidate]:
-                break
-            group = np.array([meter for meter in candidate if left[meter]], dtype=np.int64)
-            rest = np.setdiff1d(np.flatnonzero(left), group)
-            if len(group) and len(rest) > 1:
-                if not all(tree.together(group, rest) for tree in trees):
-                    continue  # it may be, once another group is out
-                bound[candidate], score = _disputes(trees, group, rest, weight)
-            if not len(group) or len(rest) < 2 or not bound[candidate]:
-                del bound[candidate]
-            elif not best or bound[candidate] > best[0]:
-                best = bound[candidate], score, group
-        if not best:
-            return _joined(trees, taken, np.flatnonzero(left))
-        left[best[2]] = False
-        taken.append(best[1:])
+    # Taking a group out never adds disputes, so a group's last count bounds its next, and only the
+    # head of the queue needs counting again. Of equal groups, the smaller comes first.
+    queue = sorted((-np.inf, len(group), group) for group in groups if heads.isdisjoint(group))
+    left, taken, scattered = np.ones(len(meter_ids), dtype=bool), [], []
+    while queue:
+        bound, size, candidate = heapq.heappop(queue)
+        inside = np.bincount(np.array(candidate, dtype=np.int64), minlength=len(left)) > 0
+        group, rest = np.flatnonzero(left & inside), np.flatnonzero(left & ~inside)
+        if not len(group) or len(rest) < 2:
+            continue
+        meter = int(group[np.argmin(noise[group])])
+        disputes = len(group) * _disputes(trees, meter, rest, weight[meter, rest])
+        if not disputes:
+            continue
+        if disputes < -bound:
+            heapq.heappush(queue, (-disputes, size, candidate))
+        elif not all(tree.together(group, rest) for tree in trees):
+            scattered.append((-np.inf, size, candidate))  # it may be, once another group is out
+        elif _firmness(trees, meter, rest) > FIRM:
+            left[group] = False
+            taken.append((meter, group))
+            queue, scattered = sorted(queue + scattered), []
+
+    # A group taken out early may have been in dispute only with those that were taken out later.
+    moved = []
+    for meter, group in taken:
+        if (firmness := _firmness(trees, meter, np.flatnonzero(left))) > FIRM:
+            moved.append((float(np.sqrt(firmness)), group))
+        else:
+            left[group] = True
+    return _joined(trees, moved, np.flatnonzero(left))
 
 
-def _suspects(trees: tuple[_Claims, _Claims]) -> Bools:
-    """(meters,): whether one tree firmly orders the others' forks from a meter's path in a way that
-    the other does not. This is quick to find, and every move shows in it.
+def _disputes(trees: tuple[_Claims, _Claims], meter: int, rest: Ints, weight: Floats) -> float:
+    """The weighted count of the pairs that one tree firmly has leaving the meter's path in an order
+    that the other does not hold. Every move shows in it, and it is quick to find.
     """
-    suspects = np.zeros(len(trees[0].buses), dtype=bool)
-    for claiming, other in (trees, trees[::-1]):
-        order = np.lexsort([-claiming.shared, other.shared])
-        evidence = np.take_along_axis(claiming.shared, order, axis=1)
-        suspects |= (np.maximum.accumulate(evidence, axis=1) - evidence > FIRM).any(axis=1)
-    return suspects
+    # Meters that leave the path at the same two buses count alike.
+    exits = trees[0].forks[meter, rest] * len(trees[1].resistance) + trees[1].forks[meter, rest]
+    _, one, kind = np.unique(exits, return_index=True, return_inverse=True)
+    levels = (tree.shared[meter, rest[one]] / tree.noise[meter] ** 2 for tree in trees)
+    first, second = (level[:, None] - level for level in levels)
+    disputed = (first > FIRM) & (second <= 0) | (second > FIRM) & (first <= 0)
+    return float(np.bincount(kind, weight) @ (disputed | disputed.T) @ np.bincount(kind))
 
 
-def _disputes(
-    trees: tuple[_Claims, _Claims], group: Ints, rest: Ints, weight: Floats
-) -> tuple[float, float]:
-    """The weighted count of disputed claims about a group, 0 unless both trees make some, and the
-    move's score.
-    """
-    meter = int(group[np.argmin(trees[0].noise[group] * trees[1].noise[group])])
+def _firmness(trees: tuple[_Claims, _Claims], meter: int, rest: Ints) -> float:
+    """Of each tree's firmest claim about the meter that the other does not hold, the weaker."""
     first, second = (tree.about(meter, rest) for tree in trees)
-    claimed = [first * (second <= 0), second * (first <= 0)]
-    firmness = min(claims.max() for claims in claimed)
-    if firmness <= FIRM:
-        return 0, 0
-    disputed = ((claimed[0] > FIRM) | (claimed[1] > FIRM)).sum(axis=0)
-    witnessed = disputed.sum(axis=0) + disputed.sum(axis=1)
-    return len(group) * float(witnessed @ weight[meter, rest]), float(np.sqrt(firmness))
+    firmness = min(first[second <= 0].max(), second[first <= 0].max())
+    if firmness <= FIRM or not all(tree.wiring.measured for tree in trees):
+        return firmness
+    # The three ways to pair off the meter, j and k exclude each other.
+    rivals = (first[0], second[0].T), (first[0], second[1]), (first[1], second[0])
+    return max(firmness / HOP_ALLOWANCE, *(np.minimum(*claims).max() for claims in rivals))
 
 
 def _joined(

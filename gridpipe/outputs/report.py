@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import distribution
+from itertools import accumulate
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import quote
@@ -53,10 +54,8 @@ def write_report(
     folder = path.with_name(f"{path.stem}_feeders")
     with tempfile.TemporaryFile(dir=path.parent) as scratch:
         entries = sorted((_hold(result, scratch) for result in results), key=lambda e: e.rank)
-        inside, room = [], MAX_PAGE_BYTES
-        for entry in entries:
-            if (room := room - entry.size) >= 0 or not inside:
-                inside.append(entry)
+        sizes = accumulate(entry.size for entry in entries)
+        inside = entries[: max(1, sum(size <= MAX_PAGE_BYTES for size in sizes))]
         links = {entry.stem: f"#{entry.stem}" for entry in inside}
         for entry in entries[len(inside) :]:
             page = folder / f"{entry.stem}.html"

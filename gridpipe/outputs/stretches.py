@@ -42,6 +42,10 @@ class Stretch:
     std_ohms: tuple[float, float]
     score: float
 
+    @property
+    def change(self) -> float:
+        return self.ohms[1] - self.ohms[0]
+
 
 @dataclass(frozen=True)
 class Impedances:

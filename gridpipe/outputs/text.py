@@ -14,16 +14,12 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # Far below any file system's limit on a name, and enough to recognise a feeder by.
 _STEM_LENGTH = 40
 # A longer label is cut to its end, where serial numbers differ. Hovering shows all of it.
-_LABEL_LENGTH = 12
+LABEL_LENGTH = 12
 
 
 def guard(text: str) -> str:
     """The text as a CSV cell that no spreadsheet will run."""
     return f"'{text}" if _FORMULA.match(text) else text
-
-
-def unguard(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
@@ -48,7 +44,7 @@ def plot_text(text: str) -> str:
 
 
 def plot_label(name: str) -> str:
-    return plot_text(name if len(name) <= _LABEL_LENGTH else f"…{name[1 - _LABEL_LENGTH :]}")
+    return plot_text(name if len(name) <= LABEL_LENGTH else f"…{name[1 - LABEL_LENGTH :]}")
 
 
 def count(number: int, noun: str, plural: str = "") -> str:

@@ -78,16 +78,16 @@ def days_covered(model: GridModel) -> float:
 
 def _grade(share: float, limits: tuple[float, float]) -> float:
     """Under 1 is good, from 1 fair, and from 2 weak."""
-    return float(np.interp(share, [0, *limits, 2], [0, 1, 2, 3]))
+    return float(np.interp(np.nan_to_num(share, nan=1), [0, *limits, 2], [0, 1, 2, 3]))
 
 
 def _voltages(model: GridModel) -> tuple[float, str]:
     figures = model.details.findings.figures
     share = figures["voltage_error_share"]
-    tested = "it had not seen" if figures.get("held_out_samples") else "it was fitted to"
+    tested = "left out of" if figures.get("held_out_samples") else "used in"
     return _grade(share, VOLTAGE_ERROR), (
-        f"It predicts voltages that {tested} to {figure(figures['voltage_error_v'], 2)} V (RMS), "
-        f"which is {share:.0%} of how much the meters' voltages vary against each other."
+        f"On samples {tested} the fit, its voltages are {figure(figures['voltage_error_v'], 2)} V "
+        f"off (RMS). That is {share:.0%} of how much the meters' voltages vary against each other."
     )
 
 

@@ -15,9 +15,10 @@ const LAYOUT = {
   legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
 };
 // The pixels per column and per row that slanted names need, and the most names worth drawing.
-const NAME_COLUMN = 16, NAME_ROW = 52, MAX_NAMES = 160;
-// How many columns and rows are shown around a meter that was searched for.
-const FOUND_COLUMNS = 24, FOUND_ROW = 80;
+const NAME_COLUMN = 16, MAX_NAMES = 250;
+const nameRow = (labels) => 26 + 5 * Math.min(12, Math.max(...labels.map((m) => m.text.length)));
+// The columns shown around a meter that was searched for, and the pixels for each row there.
+const FOUND_COLUMNS = 24, FOUND_ROW = 110;
 
 // Size the diagram's marks to the zoom, and name the meters in view if there is room.
 function refit(plot, labels, found) {
@@ -25,11 +26,11 @@ function refit(plot, labels, found) {
   const column = plot.clientWidth / (right - left), row = plot.clientHeight / (bottom - top);
   const size = Math.max(5, Math.min(13, 0.62 * column, 0.36 * row));
   const inView = labels.filter((m) => m.x >= left && m.x <= right && m.y >= top && m.y <= bottom);
-  const roomy = column >= NAME_COLUMN && row >= NAME_ROW && inView.length <= MAX_NAMES;
+  const roomy = column >= NAME_COLUMN && row >= nameRow(labels) && inView.length <= MAX_NAMES;
   const level = inView.every((m) => 7 * m.text.length < column);
   const annotations = (roomy ? inView : inView.filter((m) => m === found)).map((m) => ({
     x: m.x, y: m.y, text: m.text, showarrow: false, borderpad: 0,
-    textangle: level ? 0 : 40 * m.side,
+    textangle: level ? 0 : 55 * m.side,
     xanchor: level ? "center" : "left", xshift: level ? 0 : -3,
     yanchor: m.side < 0 ? "bottom" : "top", yshift: -m.side * (level ? size : size / 2),
     font: { size: level ? 12 : 10, color: "#39434d" },
@@ -51,7 +52,7 @@ async function animateDiagram(plot, labels, search) {
     search.setCustomValidity(wanted && !found ? "No such meter in the diagram" : "");
     const view = structuredClone(whole);
     const [left, right] = whole["xaxis.range"], [bottom, top] = whole["yaxis.range"];
-    if (found && plot.clientHeight / (bottom - top) < NAME_ROW) {
+    if (found && plot.clientHeight / (bottom - top) < nameRow(labels)) {
       // The meter comes near the top, which is the part of a tall diagram that is on the screen.
       const first = Math.max(top, found.y - 3);
       view["yaxis.range"] = [first + plot.clientHeight / FOUND_ROW, first];

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from gridpipe.findings import Check, Flag, Note
+from gridpipe.outputs.result import FeederResult
+from gridpipe.outputs.verdict import judge
+from gridpipe_tests.outputs.results import true_result, with_branches, with_findings
+
+
+def test_a_clear_model_is_trusted_and_needs_nothing():
+    verdict = judge(true_result())
+    assert (verdict.level, verdict.look_at, verdict.advice) == ("good", (), ())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "level", "first_reason"),
+    [
+        (lambda r: with_findings(r, figures={"voltage_error_share": 0.3}), "fair", "30%"),
+        (lambda r: with_findings(r, figures={"voltage_error_share": 0.6}), "weak", "60%"),
+        (lambda r: with_findings(r, figures={"voltage_error_share": np.nan}), "weak", "voltages"),
+        (lambda r: with_branches(r, confidence=0.7), "weak", "show 0 of"),
+        (lambda r: with_branches(r, r_std_ohm=lambda b: b["r_ohm"] / 5), "fair", "±39%"),
+        (
+            lambda r: with_findings(r, checks=(Check("radiality", False, "Hm", False),)),
+            "fair",
+            "Hm",
+        ),
+        (lambda r: with_findings(r, checks=(Check("radiality", False, "Loop"),)), "failed", "Loop"),
+        (lambda r: FeederResult("f", error="No voltages."), "failed", "No voltages."),
+    ],
+)
+def test_the_worst_weakness_sets_the_level_and_comes_first(spoil, level, first_reason):
+    verdict = judge(spoil(true_result()))
+    assert verdict.level == level
+    assert first_reason in verdict.reasons[0]
+
+
+def test_findings_flags_and_doubts_are_what_to_look_at():
+    result = with_findings(
+        with_branches(true_result(), confidence=lambda b: np.where(b.index == 3, 0.6, 1)),
+        notes=(Note("finding", "Unmetered load."), Note("assumption", "Three phases.")),
+        flags=(Flag("mb1", "wrong_phase", ""), Flag("mb2", "wrong_phase", "")),
+    )
+    verdict = judge(result)
+    finding, flags, doubt = verdict.look_at
+    assert finding == "Unmetered load."
+    assert flags == "2 meters flagged “wrong phase”: mb1 and mb2."
+    assert result.model.branches["to_bus"][3] in doubt
+    assert verdict.assumptions == ("Three phases.",)
+    assert verdict.advice[0].startswith("More days")
+
+
+def test_advice_names_what_is_missing_once():
+    result = with_branches(true_result(head=False), x_ohm=np.nan)
+    assert [advice[:12] for advice in judge(result).advice] == ["A head meter", "Reactive pow"]
+    advised = with_findings(result, notes=(Note("advice", "Add a head meter."),))
+    assert [advice[:12] for advice in judge(advised).advice] == ["Add a head m", "Reactive pow"]
