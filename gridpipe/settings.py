@@ -3,6 +3,7 @@
 import os
 import tomllib
 from pathlib import Path
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -22,6 +23,7 @@ class FleetOptions(BaseModel):
     schedule: str = "0 2 * * *"
     settle_seconds: float = Field(10, ge=0, le=86400)
     layers: int = Field(32, ge=1, le=99)
+    launcher: Literal["local", "celery"] = "local"
     workers: int | None = Field(None, ge=1, le=1024)
 
     @field_validator("schedule")

@@ -34,7 +34,7 @@ def serve(port: int) -> None:
     arguments = ["--module-name", "gridpipe.definitions", "--host", LOOPBACK, "--port", str(port)]
     arguments += ["--log-level", "warning"]
     quiet = {"PYTHONWARNINGS": "ignore"}  # of Dagster's own deprecations
-    os.chdir(home.dagster)  # where no other project's modules or .env are picked up
+    os.chdir(os.environ["DAGSTER_HOME"])  # where no other project's modules or .env are picked up
     os.execve(
         sys.executable,
         [sys.executable, "-m", "dagster", "dev", *arguments],
@@ -44,7 +44,7 @@ def serve(port: int) -> None:
 
 def _claim_daemon(home: Home) -> None:
     """Take a lock that lasts through exec. Two daemons would each act on every tick."""
-    descriptor = os.open(home.dagster / "daemon.lock", os.O_RDWR | os.O_CREAT)
+    descriptor = os.open(home.folder / "daemon.lock", os.O_RDWR | os.O_CREAT)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -1,7 +1,8 @@
-"""The Dagster instance in GRIDPIPE_HOME, which the commands and the UI share."""
+"""The Dagster instance in GRIDPIPE_HOME, which the commands, the UI and the workers share."""
 
 import os
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import dagster as dg
@@ -10,39 +11,52 @@ from gridpipe.errors import InputError
 from gridpipe.store.files import lock, write_file
 from gridpipe.store.home import Home
 
-LOCAL_CONFIGURATION = Path(__file__).with_name("dagster.yaml")
-
-
-def environment(home: Home) -> dict[str, str]:
-    """What the instance's configuration and Dagster's child processes read."""
-    return {
-        "GRIDPIPE_HOME": str(home.folder),
-        "GRIDPIPE_WORKERS": str(home.settings().fleet.worker_count),
-        "DAGSTER_HOME": str(home.dagster),
-        "DAGSTER_DISABLE_TELEMETRY": "1",
-    }
+# Each launcher's folder in the home. Its first dagster.yaml is the file of that name beside this.
+FOLDERS = {"local": "dagster", "celery": "dagster-celery"}
+CELERY_VARIABLES = ("GRIDPIPE_POSTGRES_URL", "GRIDPIPE_REDIS_URL")
 
 
 def open_instance(home: Home) -> dg.DagsterInstance:
-    """The instance, made on first use. A dagster.yaml that is there already is left alone."""
+    """The instance, made on first use. Also sets the variables by which others find it."""
+    fleet = home.settings().fleet
+    if fleet.launcher == "celery":
+        _require_celery()
+    folder = home.folder / FOLDERS[fleet.launcher]
+    configuration, unfinished = folder / "dagster.yaml", folder / "unfinished"
     home.create()
-    os.environ.update(environment(home))
-    configuration, unfinished = home.dagster / "dagster.yaml", home.dagster / "unfinished"
-    home.dagster.mkdir(exist_ok=True)
-    with lock(home.dagster / "lock"):
+    folder.mkdir(exist_ok=True)
+    os.environ.update(
+        GRIDPIPE_HOME=str(home.folder),
+        GRIDPIPE_WORKERS=str(fleet.worker_count),
+        DAGSTER_HOME=str(folder),
+        DAGSTER_DISABLE_TELEMETRY="1",
+    )
+    with lock(folder / "lock"):
         # Dagster cannot open databases whose making was cut short, and these hold nothing yet.
         if unfinished.exists():
             for made in ("history", "schedules"):
-                shutil.rmtree(home.dagster / made, ignore_errors=True)
-            for database in home.dagster.glob("event_log.db*"):
+                shutil.rmtree(folder / made, ignore_errors=True)
+            for database in folder.glob("event_log.db*"):
                 database.unlink()
-        elif not (home.dagster / "history").exists():
+        elif not (folder / "history").exists():
             unfinished.touch()
         if not configuration.exists():
-            write_file(configuration, LOCAL_CONFIGURATION.read_bytes())
+            write_file(configuration, Path(__file__).with_name(f"{folder.name}.yaml").read_bytes())
         try:
-            instance = dg.DagsterInstance.from_config(str(home.dagster))
-        except Exception as error:  # from YAML, Dagster, a missing extra or a database driver
+            instance = dg.DagsterInstance.from_config(str(folder))
+        except Exception as error:  # from YAML, Dagster or a database driver
             raise InputError(f"Dagster cannot start with {configuration}: {error}") from error
         unfinished.unlink(missing_ok=True)
     return instance
+
+
+def _require_celery() -> None:
+    faults = [
+        f'launcher = "celery" needs the environment variable {name}.'
+        for name in CELERY_VARIABLES
+        if not os.environ.get(name)
+    ]
+    if not (find_spec("dagster_celery") and find_spec("dagster_postgres")):
+        faults.append("""launcher = "celery" needs gridpipe's extra: pip install '.[celery]'.""")
+    if faults:
+        raise InputError(*faults)

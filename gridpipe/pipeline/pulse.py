@@ -51,6 +51,6 @@ def fail_killed_runs(home: Home, instance: dg.DagsterInstance) -> None:
 
 
 def _lock_file(home: Home, run_id: str) -> Path:
-    folder = home.dagster / "running"
+    folder = home.folder / "running"
     folder.mkdir(parents=True, exist_ok=True)
     return folder / run_id

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 
 from gridpipe.store.files import DIGEST_LENGTH
 from gridpipe.store.tables import Tables, to_arrow, to_frame
@@ -23,7 +24,7 @@ OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": F
 _thread = threading.local()
 
 
-def quoted(text: object) -> str:
+def _quoted(text: object) -> str:
     """A string literal, for the places where SQL takes no parameter."""
     return "'" + str(text).replace("'", "''") + "'"
 
@@ -55,17 +56,22 @@ def write_tables(path: Path, feeder_id: str, tables: Tables) -> None:
         write_ahead_log(path).unlink(missing_ok=True)
 
 
-def read_tables(path: Path, *names: str) -> Tables:
-    """The named tables that the file has, or all of them, without `feeder_id`."""
-    with unlocked(path) as readable, _attached(readable, "READ_ONLY") as db:
+def read_arrow(path: Path, *names: str, limit: int | None = None) -> dict[str, pa.Table]:
+    """The named tables that the file has, or all of them."""
+    rows = "ALL" if limit is None else limit
+    with _unlocked(path) as readable, _attached(readable, "READ_ONLY") as db:
         listed = db.execute("SELECT table_name FROM duckdb_tables()").fetchall()
         return {
-            name: to_frame(
-                db.sql(f"SELECT * EXCLUDE feeder_id FROM stored.{name}").to_arrow_table()
-            )
+            name: db.sql(f"FROM stored.{name} LIMIT {rows}").to_arrow_table()
             for (name,) in listed
-            if name in names or not names
+            if name in names or (not names and name.isidentifier())
         }
+
+
+def read_tables(path: Path, *names: str) -> Tables:
+    """As frames, without `feeder_id`."""
+    tables = read_arrow(path, *names).items()
+    return {name: to_frame(table.drop_columns("feeder_id")) for name, table in tables}
 
 
 def write_ahead_log(path: Path) -> Path:
@@ -73,7 +79,7 @@ def write_ahead_log(path: Path) -> Path:
 
 
 @contextmanager
-def unlocked(path: Path) -> Iterator[Path]:
+def _unlocked(path: Path) -> Iterator[Path]:
     """The file, or a copy if someone has opened it for writing, as DuckDB's clients do unasked."""
     with ExitStack() as stack:
         with path.open("rb") as file:
@@ -96,7 +102,7 @@ def _attached(path: Path, options: str) -> Iterator[duckdb.DuckDBPyConnection]:
         db = duckdb.connect(config={"threads": 1, "temp_directory": "", **OFFLINE})
         db.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     try:
-        db.execute(f"ATTACH {quoted(path)} AS stored (TYPE duckdb, {options})")
+        db.execute(f"ATTACH {_quoted(path)} AS stored (TYPE duckdb, {options})")
         yield db
         db.execute("DETACH stored")
         _thread.db, db = db, None

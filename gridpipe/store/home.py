@@ -35,7 +35,6 @@ class Home:
         self.folder = folder or home_folder()
         self.inbox = self.folder / "inbox"
         self.reports = self.folder / "reports"
-        self.dagster = self.folder / "dagster"
         self._marker = self.folder / "store.json"
         self._check_format()
 

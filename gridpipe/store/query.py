@@ -1,24 +1,27 @@
-"""Read-only SQL over every feeder's tables."""
+"""Read-only SQL over every feeder's tables.
+
+The query's connection can touch no file at all. It is fed the tables one feeder at a time, so
+neither memory nor open files grow with the fleet.
+"""
 
 import json
-import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 
 from gridpipe.errors import InputError
-from gridpipe.store.database import OFFLINE, quoted, unlocked
+from gridpipe.store.database import OFFLINE, read_arrow
 from gridpipe.store.feeder import FeederStore
 from gridpipe.store.home import Home
 from gridpipe.store.state import FeederState
 from gridpipe.store.tables import STAGES, TABLES
 
 Fleet = list[tuple[FeederStore, FeederState]]
-BATCH_ROWS = 10_000
 TIME = pa.timestamp("us", "UTC")
 MODELS = pa.schema(
     {
@@ -39,66 +42,68 @@ VIEWS = {name: name for name in TABLES} | CURRENT | HISTORY
 
 
 @contextmanager
-def query(home: Home, sql: str) -> Iterator[pa.RecordBatchReader]:
-    """The rows of one SELECT. It can write nothing, and read no file but the store's tables."""
-    with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="gridpipe-"))
-        db = stack.enter_context(duckdb.connect(config={"temp_directory": scratch, **OFFLINE}))
-        db.execute("SET TimeZone = 'UTC'; SET python_enable_replacements = false")
-        db.execute("SET enable_progress_bar = false")
+def query(home: Home, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
+    """One query's result. Its errors, which may come only as rows are fetched, are InputErrors."""
+    fleet = list(home.feeders())
+    with (
+        tempfile.TemporaryDirectory(prefix="gridpipe-") as scratch,
+        duckdb.connect(config={"temp_directory": scratch, "threads": 1, **OFFLINE}) as db,
+    ):
+        db.register("models", _models(fleet))
+        for view, table in VIEWS.items():
+            db.register(view, _FleetTable.of(table, _files(fleet, view), view in HISTORY))
+        db.execute(
+            "SET TimeZone = 'UTC'; SET python_enable_replacements = false; "
+            "SET enable_progress_bar = false; SET enable_external_access = false; "
+            "SET lock_configuration = true"
+        )
         try:
-            _require_select(db, sql)
-            allowed = _create_views(db, list(home.feeders()), sql, stack, Path(scratch))
-            db.execute("SET allowed_paths = ?", [allowed])
-            db.execute("SET enable_external_access = false; SET lock_configuration = true")
-            yield db.sql(sql).to_arrow_reader(BATCH_ROWS)
-        except duckdb.CatalogException as error:
-            tables = ", ".join(sorted([*VIEWS, "models"]))
-            hint = [f"The tables are {tables}."] if "Table with name" in str(error) else []
-            raise InputError(str(error), *hint) from None
+            kinds = [statement.type.name for statement in db.extract_statements(sql)]
+            # DuckDB expands a PIVOT into several statements.
+            if kinds not in (["SELECT"], ["MULTI"]) or (result := db.sql(sql)) is None:
+                raise InputError(
+                    "gridpipe sql is read-only: give one query, such as SELECT or SHOW TABLES."
+                )
+            yield result
         except duckdb.PermissionException:
             raise InputError("A query can read gridpipe's tables, and no other files.") from None
         except (duckdb.Error, pa.ArrowException) as error:
-            raise InputError(str(error)) from None
+            tables = ", ".join(sorted([*VIEWS, "models"]))
+            hint = [f"The tables are {tables}."] if "Table with name" in str(error) else []
+            raise InputError(str(error), *hint) from None
 
 
-def _require_select(db: duckdb.DuckDBPyConnection, sql: str) -> None:
-    kinds = [statement.type for statement in db.extract_statements(sql)]
-    if kinds != [duckdb.StatementType.SELECT]:
-        raise InputError(
-            "gridpipe sql is read-only: give one query, such as SELECT, DESCRIBE or SHOW TABLES."
-        )
+@dataclass(frozen=True)
+class _FleetTable:
+    """One table of many files, as an Arrow stream that starts anew for each scan."""
 
+    name: str
+    files: list[Path]
+    columns: pa.Schema
 
-def _create_views(
-    db: duckdb.DuckDBPyConnection, fleet: Fleet, sql: str, stack: ExitStack, scratch: Path
-) -> list[str]:
-    """Return the files behind the views. Opening them all is slow, so only those named are."""
-    db.from_arrow(_models(fleet)).create("models")
-    words, opened = set(re.findall(r"\w+", sql.lower())), set()
-    for view, table in VIEWS.items():
-        schema = TABLES[table].schema
-        if view in HISTORY:
-            schema = schema.insert(1, MODELS.field("model"))
-        typed = db.from_arrow(schema.empty_table())
-        nulls = (f'NULL::{kind} AS "{name}"' for name, kind, *_ in typed.description)
-        select = f"SELECT {', '.join(nulls)} WHERE "
-        select += "false" if view in words else f"error('Write the name {view} in the query.')"
-        if view in words and (files := _files(fleet, view)):
-            paths = [str(stack.enter_context(unlocked(path))) for path in files]
-            opened |= set(paths)
-            select += f" UNION ALL BY NAME {_scan(view, table, paths)}"
-        db.execute(f"CREATE VIEW {view} AS {select}")
-    return [*opened, *(f"{path}.wal" for path in opened)]
+    @classmethod
+    def of(cls, name: str, files: list[Path], numbered: bool) -> "_FleetTable":
+        """With the declared columns, and any others that the last file has."""
+        columns = TABLES[name].schema
+        with suppress(OSError, IndexError, KeyError):
+            found = read_arrow(files[-1], name, limit=0)[name].schema
+            columns = pa.schema([*columns, *(f for f in found if f.name not in columns.names)])
+        return cls(name, files, columns.insert(1, MODELS.field("model")) if numbered else columns)
 
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        batches = (batch for path in self.files for batch in self._read(path))
+        return pa.RecordBatchReader.from_batches(self.columns, batches).__arrow_c_stream__()
 
-def _scan(view: str, table: str, paths: list[str]) -> str:
-    literal_paths = ", ".join(quoted(re.sub(r"([*?\[])", r"[\1]", path)) for path in paths)
-    number = ", parse_filename(filename, true)::BIGINT AS model" if view in HISTORY else ""
-    return (
-        f"SELECT *{number} FROM read_duckdb([{literal_paths}], table_name = '{table}', "
-        "union_by_name = true, allow_empty = true, hive_partitioning = false)"
-    )
+    def _read(self, path: Path) -> list[pa.RecordBatch]:
+        try:
+            table = read_arrow(path, self.name)[self.name]
+        except (FileNotFoundError, KeyError):  # a stage being redone, or one without this table
+            return []
+        if "model" in self.columns.names:
+            table = table.append_column("model", pa.repeat(int(path.stem), len(table)))
+        for name in set(self.columns.names) - set(table.column_names):
+            table = table.append_column(name, pa.nulls(len(table)))
+        return table.select(self.columns.names).cast(self.columns).to_batches()
 
 
 def _files(fleet: Fleet, view: str) -> list[Path]:

@@ -1,0 +1,133 @@
+"""`gridpipe run` on a fleet, through the assets, as a Markdown table.
+
+    python benchmarks/fleet.py [--feeders 50 200] [--meters 50] [--days 30]
+
+Each feeder is a random 400 V street with typical meters, read every 15 minutes, in a CSV file of
+its own. The rerun repeats the command with nothing changed, into another output folder. Memory is
+the peak of the largest process.
+
+The CPU time is split by repeating parts of the work without Dagster or the store: reading the
+files, and cleaning and learning a sample of the feeders. Orchestration is all the rest: Dagster,
+the store, start-up, and the pictures, reports and output files.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import NamedTuple
+
+SAMPLED_FEEDERS = 10
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    gigabytes: float
+
+
+def write_feeder(folder: Path, number: int, meters: int, days: int) -> None:
+    import duckdb
+
+    from gridpipe.simulation import simulate
+
+    name = f"feeder{number:04}"
+    simulation = simulate("random", seed=number, customers=meters, samples=96 * days)
+    readings = simulation.readings.drop(columns="phase").round(4).assign(feeder_id=name)
+    duckdb.from_df(readings).write_csv(str(folder / "readings" / f"{name}.csv"))
+    simulation.meters.assign(feeder_id=name).to_csv(folder / f"{name}.meters", index=False)
+
+
+def join_registers(folder: Path) -> None:
+    registers = [path.read_text().splitlines() for path in sorted(folder.glob("*.meters"))]
+    rows = [registers[0][0], *(row for register in registers for row in register[1:])]
+    (folder / "meters.csv").write_text("\n".join(rows) + "\n")
+
+
+def run_command(folder: Path, out: str) -> Usage:
+    call = [Path(sys.executable).with_name("gridpipe"), "run", "readings"]
+    call += ["--meters", "meters.csv", "--out", out]
+    start = time.perf_counter()
+    with (folder / "log").open("w") as log:
+        environment = os.environ | {"GRIDPIPE_HOME": str(folder / "home")}
+        process = subprocess.Popen(call, cwd=folder, env=environment, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        print((folder / "log").read_text()[-2000:], file=sys.stderr)
+        print(f"The run ended with status {process.returncode}.", file=sys.stderr)
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak_bytes / 1e9)
+
+
+def bare_work(folder: Path) -> tuple[float, float]:
+    """The CPU seconds that the whole fleet needs for reading, and for cleaning and learning."""
+    from threadpoolctl import threadpool_limits
+
+    from gridpipe.cleaning import clean_readings
+    from gridpipe.options import LearnOptions
+    from gridpipe.readings import ReadOptions, read_meters, read_readings
+    from gridpipe.stages import learn_samples
+
+    start, options = time.process_time(), ReadOptions()
+    meters = read_meters(folder / "meters.csv", options=options)
+    with read_readings(folder / "readings", options=options, meters=meters) as delivery:
+        feeders = delivery.feeder_ids
+        for feeder_id in feeders:
+            delivery.readings(feeder_id)
+        reading = time.process_time() - start
+
+        def learn(feeder_id: str) -> float:
+            readings, start = delivery.readings(feeder_id), time.process_time()
+            with threadpool_limits(1):
+                learn_samples(clean_readings(feeder_id, readings, meters), (), LearnOptions())
+            return time.process_time() - start
+
+        learn(feeders[0])  # which pays for the imports
+        sampled = feeders[:: max(len(feeders) // SAMPLED_FEEDERS, 1)]
+        return reading, sum(map(learn, sampled)) * len(feeders) / len(sampled)
+
+
+def measure(feeders: int, meters: int, days: int) -> str:
+    """The heavy work is done in other processes, since a child starts at its parent's memory."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "readings").mkdir()
+        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+            jobs = [pool.submit(write_feeder, folder, n, meters, days) for n in range(feeders)]
+            for job in jobs:
+                job.result()
+        join_registers(folder)
+        first, again = run_command(folder, "first"), run_command(folder, "again")
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            reading, learning = pool.submit(bare_work, folder).result()
+    rest = first.cpu_seconds - reading - learning
+    shares = " | ".join(f"{part / first.cpu_seconds:.0%}" for part in (reading, learning, rest))
+    return (
+        f"| {feeders} | {first.seconds:.0f} s | {first.gigabytes:.2f} GB | "
+        f"{again.seconds:.1f} s ({again.seconds / first.seconds:.1%}) | "
+        f"{first.cpu_seconds / feeders:.1f} s | {shares} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--feeders", type=int, nargs="+", default=[50, 200])
+    parser.add_argument("--meters", type=int, default=50)
+    parser.add_argument("--days", type=int, default=30)
+    options = parser.parse_args()
+    print(
+        "| feeders | run | memory | rerun | CPU per feeder | reading | learning | orchestration |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
+    for feeders in options.feeders:
+        print(measure(feeders, options.meters, options.days), flush=True)
+
+
+if __name__ == "__main__":
+    main()
