@@ -21,7 +21,7 @@ def estimate_laplacian(samples: MeterSamples, options: LearnOptions) -> Laplacia
         from gridpipe.topology.laplacian import fit_laplacian
 
         return fit_laplacian(samples)
-    from gridpipe.likelihood.stages import estimate_shared_resistance
+    from gridpipe.likelihood.tree_stages import estimate_shared_resistance
 
     return estimate_shared_resistance(samples)
 
@@ -33,7 +33,7 @@ def cluster_topology(
         from gridpipe.topology.clustering import recover_tree
 
         return recover_tree(samples, estimate)
-    from gridpipe.likelihood.stages import search_topology
+    from gridpipe.likelihood.tree_stages import search_topology
 
     return search_topology(samples, estimate)
 
@@ -75,7 +75,7 @@ def build_model(
         from gridpipe.impedance.published_model import published_model
 
         return published_model(samples, estimate, topology, swept, library, options)
-    from gridpipe.likelihood.stages import refine_model
+    from gridpipe.likelihood.model_stage import refine_model
 
     return refine_model(samples, estimate, topology, swept, library, options)
 

@@ -1,0 +1,149 @@
+"""What the residuals say: whether a tree explains the readings, and where load is missing."""
+
+import numpy as np
+
+from gridpipe.arrays import Floats
+from gridpipe.findings import Check, Note
+from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.linearise import Linearised
+from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.shared import ridge_regression, whitened
+from gridpipe.network.power_flow import PHASORS
+from gridpipe.network.prediction import Prediction
+
+# A misfit below this share of the modelled drops does no harm, however clearly it shows.
+MATERIAL_SHARE = 0.01
+# The share of the strongest residual pattern that current around a loop must explain to fail the
+# model, and to cast doubt on it. Unmetered loads stay below both: they lack a loop's reciprocity.
+LOOP_SHARE = 0.4
+POSSIBLE_LOOP_SHARE = 0.15
+# The model fails if the loads, left free of any tree, explain this share of what it misses, and
+# that is this much of all that they explain.
+FREE_FIT_SHARE = 0.5
+FREE_FIT_WEIGHT = 0.25
+# Held-out error over the voltages' spread: a model is useless from the first, noisy from the second.
+USELESS_ERROR_SHARE = 0.995
+NOISY_ERROR_SHARE = 0.7
+# Slow residuals point to unmetered load at a bus when they are this many times the fast ones, and
+# amount to this share of a typical customer's variation.
+UNMETERED_CONTRAST = 4.0
+UNMETERED_SHARE = 0.15
+MAX_UNMETERED_PLACES = 5
+
+
+def check_voltages(prediction: Prediction, branches: int) -> Check:
+    share = prediction.error_share
+    message = (
+        f"On {len(prediction.rows)} samples left out of the fit, the model misses the voltages by "
+        f"{prediction.error_v:.2g} V RMS, against {prediction.spread_v:.2g} V without it."
+    )
+    if not branches or not share < USELESS_ERROR_SHARE:
+        return Check(
+            "voltage_residual",
+            False,
+            f"The voltages do not follow the loads. {message} Check that voltage and power share "
+            "their meters and their clock, and that the voltage resolves the feeder's drops.",
+        )
+    if share > NOISY_ERROR_SHARE:
+        message += " Most of the difference between meters is noise or load that is not metered."
+    return Check("voltage_residual", share <= NOISY_ERROR_SHARE, message, blocking=False)
+
+
+def check_radiality(observed: Observations, linear: Linearised) -> Check:
+    """A tree is always found, so the question is whether the loads explain what it leaves over."""
+    residual, loads = whitened(observed, observed.source_fit.remove(linear.residual))
+    model = observed.source_fit.remove(observed.loads @ linear.moments.response.T)
+    modelled = np.sum(whitened(observed, model)[0] ** 2)
+    # Every other frequency finds the pattern, and the rest judge it.
+    coefficients = ridge_regression(loads[::2], residual[::2], np.ones(loads.shape[1]))[0]
+    judged, loads = residual[1::2], loads[1::2]
+    free = loads @ coefficients.T
+    explained = np.sum(judged**2) - np.sum((judged - free) ** 2)
+    if explained > max(FREE_FIT_SHARE * np.sum(judged**2), FREE_FIT_WEIGHT * modelled / 2):
+        return Check(
+            "radiality",
+            False,
+            "The loads explain the voltages far better than any tree does. Either the grid is "
+            "meshed, or voltages and powers are recorded under the wrong meters.",
+        )
+    pattern = np.linalg.eigh(free.T @ free)[1][:, -1]
+    share, energy = _loop_fit(judged @ pattern, loads, pattern)
+    if energy < MATERIAL_SHARE**2 * modelled / 2 or share < POSSIBLE_LOOP_SHARE:
+        return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
+    ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))
+    return Check(
+        "radiality",
+        False,
+        f"The grid {'looks' if share > LOOP_SHARE else 'may be'} meshed: the residuals behave like "
+        f"current around a loop that passes near {ends}. Only radial feeders can be modelled, so "
+        "check for a closed tie or a second supply.",
+        blocking=share > LOOP_SHARE,
+    )
+
+
+def _loop_fit(residual: Floats, loads: Floats, pattern: Floats) -> tuple[float, float]:
+    """How much of a pattern's residual follows the loads weighted by that same pattern.
+
+    A loop lowers shared impedances symmetrically, so loads drive it as voltages show it. The total
+    load is allowed for first, since the pattern is only known up to a constant.
+    """
+    p, q = np.split(loads, 2, axis=1)
+    regressors = np.stack([p.sum(axis=1), q.sum(axis=1), p @ pattern, q @ pattern], axis=1)
+    without, with_loop = (
+        np.sum((residual - x @ np.linalg.lstsq(x, residual)[0]) ** 2)
+        for x in (regressors[:, :2], regressors)
+    )
+    chance = 10 / len(residual)  # what two useless regressors explain once in a hundred times
+    return float(1 - with_loop / (without + 1e-300) - chance), float(without - with_loop)
+
+
+def _meter_name(observed: Observations, channel: np.integer) -> str:
+    meter = observed.meter[channel]
+    return "the head" if meter < 0 else f"meter {observed.meter_ids[meter]}"
+
+
+def locate_unmetered(
+    observed: Observations, linear: Linearised, estimate: Estimate, buses: list[str], rotation: str
+) -> tuple[Note, ...]:
+    """Buses at which a slowly varying load would explain the residuals (Capon's estimator).
+
+    Meter noise, and power that is averaged while voltage is not, are as strong in fast changes as
+    in slow ones. Consumption is not.
+    """
+    noise, clades = linear.noise, estimate.clades
+    if len(noise.bands) < 2 or not len(clades):
+        return ()
+    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    shared = [above * part @ observed.by_channel(clades) for part in estimate.impedance.T]
+    sight = observed.terminals.phase_weights
+    phasors = PHASORS[: sight.shape[1]]
+    effect = np.array(
+        [
+            (shared[0] * sight[:, p] + shared[1] * (sight @ (phasor / phasors))).real
+            for p, phasor in enumerate(phasors)
+        ]
+    )
+    slow, fast = (
+        np.mean(1 / noise.weight[noise.bands[b]])
+        / np.maximum(np.einsum("pec,pec->pe", effect @ noise.precision[b], effect), 1e-300)
+        for b in (0, -1)
+    )
+    scale = np.median(observed.voltage_v) ** 2 * (1 if observed.terminals.unbalanced else 3)
+    power_w = np.sqrt(np.maximum(slow - fast, 0) * noise.bands[0].stop / len(noise.weight)) * scale
+    phase = (slow / fast).argmax(axis=0)
+    contrast, power_w = (slow / fast).max(axis=0), power_w[phase, np.arange(len(phase))]
+    parent, rival = nest(clades)[0], np.zeros(len(clades) + 1)
+    np.maximum.at(rival, parent, contrast)
+    peak = contrast >= np.maximum(rival[:-1], np.append(contrast, 0)[parent])
+    variation = observed.power_va.real.std(axis=0)
+    material = power_w > UNMETERED_SHARE * np.median(variation[variation > 0])
+    found = np.flatnonzero(peak & material & (contrast > UNMETERED_CONTRAST))
+    return tuple(
+        Note(
+            "finding",
+            f"Unmetered consumption or generation seems to be near bus {buses[e]}"
+            + (f" on phase {rotation[phase[e]]}" if observed.terminals.unbalanced else "")
+            + f", varying by roughly {power_w[e] / 1e3:.2g} kW.",
+        )
+        for e in found[np.argsort(-contrast[found])][:MAX_UNMETERED_PLACES]
+    )

@@ -1,0 +1,61 @@
+"""What a conductor library adds: each branch's x/r is probably one of a few values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from gridpipe.arrays import Floats
+from gridpipe.likelihood.joint import Fit, KnownRatios
+from gridpipe.network.conductors import Library
+
+RATIO_TOLERANCE = 0.02  # a listed ratio is rounded, and varies with temperature
+# A branch may be several conductors in series, or one that is not listed. Before the readings,
+# that is as likely as any one conductor.
+PRIOR_COUNT = 0.5
+SHARE_ROUNDS = 30
+NAMING_CONFIDENCE = 0.7  # below this, a branch's conductor is left empty
+
+
+@dataclass(frozen=True)
+class Choice:
+    """probability: (branches, conductors + 1), the last column for none of them."""
+
+    probability: Floats
+    ratios: KnownRatios
+
+    def conductors(self, library: Library) -> list[int | None]:
+        """Each branch's conductor, where the readings single one out."""
+        best, sure = self.probability.argmax(axis=1), self.probability.max(axis=1)
+        return [
+            int(k) if k < len(library) and p >= NAMING_CONFIDENCE else None
+            for k, p in zip(best, sure, strict=True)
+        ]
+
+
+def choose_conductors(fit: Fit, library: Library) -> Choice:
+    """Weigh each conductor by the readings and by how common it is on the feeder.
+
+    The result is the normal prior that has the same effect on each branch as that mixture.
+    """
+    listed = np.array([1 / conductor.rx_ratio for conductor in library])
+    mean = np.append(listed, listed.mean())
+    spread = np.append(RATIO_TOLERANCE * listed, np.hypot(listed.std(), listed.mean() / 2))
+    shown, variance = fit.shown_ratio[:, None], fit.shown_variance[:, None]
+    total = variance + spread**2
+    evidence = -((shown - mean) ** 2 / total + np.log(total)) / 2
+    share = np.ones(len(mean))
+    for _ in range(SHARE_ROUNDS):
+        probability = softmax(evidence + np.log(share), axis=1)
+        share = probability.sum(axis=0) + PRIOR_COUNT
+
+    each = mean + spread**2 / total * (shown - mean)
+    ratio = (probability * each).sum(axis=1)
+    doubt = (probability * (spread**2 * variance / total + (each - ratio[:, None]) ** 2)).sum(
+        axis=1
+    )
+    shown, variance = shown[:, 0], variance[:, 0]
+    # Between two conductors the mixture can widen the doubt, which no normal prior does.
+    prior_variance = 1 / np.maximum(1 / doubt - 1 / variance, 0.1 / variance)
+    prior_mean = ratio + prior_variance / variance * (ratio - shown)
+    return Choice(probability, KnownRatios(prior_mean, np.sqrt(prior_variance)))

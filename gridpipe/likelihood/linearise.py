@@ -1,0 +1,179 @@
+"""From an estimate to the linear problem around it.
+
+The residuals come from the exact power flow and only their derivatives from the linear model, so
+repeating the linear fit converges to the exact one. Working in log voltages turns each meter's
+voltage gain into an offset, which the spectrum leaves out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpipe.arrays import Floats
+from gridpipe.likelihood.estimate import Estimate
+from gridpipe.likelihood.noise import Noise, estimate_noise
+from gridpipe.likelihood.normal import Moments
+from gridpipe.likelihood.observations import LAGS, Observations, shifted, to_spectrum
+from gridpipe.network.power_flow import terminal_impedance
+from gridpipe.network.prediction import FlowState, follow_source
+
+# Residuals are clipped at this many standard deviations (Huber), which tames spikes that cleaning
+# could not be sure of and costs nothing under normal noise.
+OUTLIER_LIMIT = 4.0
+# The power flow is solved to this share of the noise, or to FIRST_TOLERANCE before that is known.
+TOLERANCE_SHARE = 0.3
+FIRST_TOLERANCE = 1e-4
+# The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
+LAG_EVIDENCE = 40.0
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """residual: (samples, channels), the drop in log voltage that the estimate leaves over."""
+
+    moments: Moments
+    noise: Noise
+    residual: Floats
+    spectrum: Floats
+    flow: FlowState
+    offset: Floats
+
+    @property
+    def level(self) -> float:
+        """The residuals' geometric mean size over the channels."""
+        return float(np.exp(np.log(self.noise.scale).mean()))
+
+    @property
+    def size(self) -> float:
+        """The residuals' RMS, shared noise included."""
+        return float(np.sqrt(np.mean(self.residual**2)))
+
+
+def linearise(
+    observed: Observations,
+    estimate: Estimate,
+    previous: Linearised | None,
+    *,
+    floor: float,
+    limit: float = OUTLIER_LIMIT,
+) -> Linearised:
+    """floor: the least relative voltage noise to assume. limit: where residuals are clipped."""
+    flow = _power_flow(observed, estimate, previous)
+    response = estimate.response(observed)
+    residual, offset = _centre(observed, np.log(flow.channel_v) - observed.log_voltage)
+    if previous is not None:
+        residual = _impute(observed, residual, response, previous.noise.overall)
+        residual = _clip(residual, previous.noise, limit)
+    spectrum, loads = to_spectrum(residual), observed.load_spectrum
+    variance = np.einsum("kc,kc->c", loads, loads)
+    load_power = loads**2 @ np.divide(1, variance, out=np.zeros(len(variance)), where=variance > 0)
+    noise = estimate_noise(
+        spectrum,
+        load_power,
+        observed.terminals.phase_weights,
+        observed.seen.mean(axis=0),
+        floor,
+        None if previous is None else previous.noise.scale,
+    )
+    gram, cross = [], np.zeros(response.shape)
+    for band, precision in zip(noise.bands, noise.precision, strict=True):
+        root = np.sqrt(noise.weight[band, None])
+        weighted = loads[band] * root
+        gram.append(weighted.T @ weighted)
+        cross += precision @ ((spectrum[band] * root).T @ weighted)
+    moments = Moments(np.array(gram), noise.precision, cross, response)
+    return Linearised(moments, noise, residual, spectrum, flow, offset)
+
+
+def _power_flow(
+    observed: Observations, estimate: Estimate, previous: Linearised | None
+) -> FlowState:
+    terminals = observed.terminals
+    z1, mutual = estimate.impedance.T
+    impedance = terminal_impedance(
+        observed.by_channel(estimate.clades).T[terminals.channel],
+        terminals.phase,
+        z1,
+        z1 + 3 * mutual if terminals.unbalanced else None,
+    )
+    return follow_source(
+        impedance,
+        terminals,
+        observed.power_va * estimate.gain,
+        observed.voltage_v if previous is None else observed.voltage_v * np.exp(previous.offset),
+        observed.source_fit,
+        tolerance=FIRST_TOLERANCE if previous is None else _tolerance(previous),
+        start=None if previous is None else previous.flow,
+    )
+
+
+def _tolerance(previous: Linearised) -> float:
+    return max(min(TOLERANCE_SHARE * previous.level, FIRST_TOLERANCE), 1e-14)
+
+
+def _centre(observed: Observations, residual: Floats) -> tuple[Floats, Floats]:
+    """The residuals less each channel's offset and the source's share; 0 where nothing was read."""
+    seen, offset = observed.seen, np.zeros(residual.shape[1])
+    counts = np.maximum(seen.sum(axis=0), 1)
+    for _ in range(1 if seen.all() else 3):
+        offset += (observed.source_fit.remove(residual - offset) * seen).sum(axis=0) / counts
+    return observed.source_fit.remove(residual - offset) * seen, offset
+
+
+def _impute(
+    observed: Observations, residual: Floats, response: Floats, precision: Floats
+) -> Floats:
+    """Take out of each sample what its missing voltages and missing loads could account for.
+
+    That is generalised least squares with the extra uncertainty of just that sample, and it keeps
+    the filled-in loads, which are the regressors, free of voltage noise.
+    """
+    missing = np.hstack([~observed.seen, observed.power_gap, observed.power_gap])
+    missing[:, : len(precision)] &= observed.seen.any(axis=0)
+    unknowns = np.flatnonzero(missing.any(axis=0))
+    if not len(unknowns):
+        return residual
+    free_voltage = 1e3 * np.sqrt(np.mean(residual**2)) * np.eye(len(precision))
+    load_error = response * np.sqrt(np.mean(observed.loads**2, axis=0))
+    effect, missing = np.hstack([free_voltage, load_error])[:, unknowns], missing[:, unknowns]
+    weighted = precision @ effect
+    normal, score = effect.T @ weighted + np.eye(len(unknowns)), residual @ weighted
+    amount, counts = np.zeros(missing.shape), missing.sum(axis=1)
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        for rows in np.array_split(alike, 1 + len(alike) * count**2 // 10**7):
+            which = np.nonzero(missing[rows])[1].reshape(len(rows), count)
+            block = normal[which[:, :, None], which[:, None, :]]
+            solved = np.linalg.solve(block, score[rows[:, None], which][..., None])
+            amount[rows[:, None], which] = solved[..., 0]
+    return residual - amount @ effect.T
+
+
+def _clip(residual: Floats, noise: Noise, limit: float) -> Floats:
+    """Huber's pseudo-residuals, clipped after whitening so that shared noise hides no spike."""
+    variance, vectors = np.linalg.eigh(noise.overall * noise.scale * noise.scale[:, None])
+    kept = variance > 1e-10 * variance[-1]
+    vectors, root = vectors[:, kept], np.sqrt(variance[kept])
+    white = residual @ ((vectors * root / noise.scale[:, None]) @ vectors.T)
+    bound = limit * np.sqrt(np.mean(white**2, axis=0))
+    inside = np.mean(np.abs(white) <= bound)
+    return np.clip(white, -bound, bound) @ ((vectors / root) @ vectors.T * noise.scale / inside)
+
+
+def lag_step(observed: Observations, linear: Linearised) -> Floats:
+    """The change to `Observations.taps` that the residuals call for; zero without clear evidence.
+
+    Where power is an interval's average and voltage a snapshot at its edge, the voltage follows
+    the neighbouring interval as much as its own. The taps sum to one with that of no lag.
+    """
+    drop, noise = observed.loads @ linear.moments.response.T, linear.noise
+    series = [drop] + [shifted(drop, lag) - drop for lag in LAGS]
+    spectra = np.array([to_spectrum(values) for values in series])
+    weighted = np.empty_like(spectra)
+    for band, precision in zip(noise.bands, noise.precision, strict=True):
+        weighted[:, band] = spectra[:, band] @ precision * noise.weight[band, None]
+    weighted, spectra = weighted.reshape(len(series), -1), spectra.reshape(len(series), -1)
+    covariance = np.linalg.pinv(weighted @ spectra.T, hermitian=True)
+    step = (covariance @ (weighted @ linear.spectrum.ravel()))[1:]
+    evidence = step @ np.linalg.pinv(covariance[1:, 1:], hermitian=True) @ step
+    return step if evidence > LAG_EVIDENCE else np.zeros(len(LAGS))

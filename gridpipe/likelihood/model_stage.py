@@ -1,0 +1,135 @@
+"""The likelihood method's last stage: from the sweep's impedances to a validated model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.arrays import Bools, Floats
+from gridpipe.findings import Findings
+from gridpipe.impedance.exactness import check_relaxations
+from gridpipe.likelihood import remarks
+from gridpipe.likelihood.diagnosis import check_radiality, check_voltages, locate_unmetered
+from gridpipe.likelihood.estimate import Estimate
+from gridpipe.likelihood.joint import expected_pool
+from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
+from gridpipe.likelihood.refine import Refined, refine
+from gridpipe.likelihood.tables import impedance_columns, read_estimate
+from gridpipe.likelihood.uncertainty import standard_errors
+from gridpipe.network.assembly import assemble_model
+from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO, Library
+from gridpipe.network.loads import ASSUMED_Q_OVER_P
+from gridpipe.network.model import GridModel
+from gridpipe.network.prediction import predict_voltages
+from gridpipe.network.terminals import ALL_PHASES, phase_numbers
+from gridpipe.options import LearnOptions
+from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
+
+# z1 over the own impedance (2 z1 + z0) / 3, at the assumed z0 / z1.
+POSITIVE_SHARE = 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO)
+# Without reactive power, the drop that is put down to reactance may be off by this share of itself.
+REACTIVE_DOUBT = 0.7
+
+
+def refine_model(
+    samples: MeterSamples,
+    first: LaplacianEstimate,
+    topology: Topology,
+    swept: pd.DataFrame,
+    library: Library,
+    options: LearnOptions,
+) -> GridModel:
+    """Fit without the held-out samples and validate on them, then fit once more on all."""
+    findings = samples.findings + first.findings + topology.findings
+    held_out = held_out_samples(len(samples.times))
+    if not len(topology.branches):
+        prediction = predict_voltages(samples, topology)
+        if not findings.failures:
+            findings += Findings((check_voltages(prediction, 0),))
+        return assemble_model(samples, topology, prediction, findings)
+
+    phase = phase_numbers(topology.channels["phase"], topology.rotation)
+    taps = np.array([findings.figures[f"power_lag_{lag}"] for lag in LAGS])
+    training = observe(samples, phase, ~held_out, taps)
+    start = read_estimate(
+        training, topology, swept, expected_pool(training), findings.figures["power_gain_spread"]
+    )
+    trained = refine(training, start, library, options.loss).fit.estimate
+    prediction = predict_voltages(
+        samples,
+        _with_estimate(topology, training, trained),
+        power_va=training.all_power_va,
+        held_out=held_out,
+    )
+
+    observed = observe(samples, phase, np.ones(len(held_out), dtype=bool), taps)
+    refined = refine(observed, trained, library, options.loss)
+    topology, path_r_std, own = _describe(topology, observed, refined, library)
+    checks = (
+        check_radiality(observed, refined.linear),
+        check_relaxations(swept),
+        check_voltages(prediction, len(topology.branches)),
+    )
+    findings += Findings(checks) + own
+    return assemble_model(samples, topology, prediction, findings, path_r_std_ohm=path_r_std)
+
+
+def _with_estimate(topology: Topology, observed: Observations, estimate: Estimate) -> Topology:
+    columns = impedance_columns(estimate.impedance, observed.terminals.unbalanced)
+    return replace(
+        topology,
+        branches=topology.branches.assign(**columns),
+        channels=topology.channels.assign(power_gain=estimate.gain),
+    )
+
+
+def _phases_fed(observed: Observations, estimate: Estimate) -> tuple[Bools, Bools]:
+    """(branches,) twice: those that feed one phase only, and those with no neutral current."""
+    phase = observed.terminals.channel_phase
+    fed = observed.by_channel(estimate.clades) @ (phase[:, None] == [0, 1, 2, ALL_PHASES])
+    single = fed[:, :3].sum(axis=1)
+    return (single == 1) & ~fed[:, 3], (single == 0) & observed.terminals.unbalanced
+
+
+def _describe(
+    topology: Topology, observed: Observations, refined: Refined, library: Library
+) -> tuple[Topology, Floats, Findings]:
+    """The topology with the final branches, each channel's error in path r, and the remarks."""
+    estimate, choice = refined.fit.estimate, refined.choice
+    own_only, mutual_unseen = _phases_fed(observed, estimate)
+    branches, kinds = estimate.values.shape
+    readouts = np.repeat(np.eye(2, kinds)[:, None], branches, axis=1)
+    readouts[:, own_only] = POSITIVE_SHARE * np.tile(np.eye(2), 2)[:, None, :kinds]
+    errors = standard_errors(observed, refined.linear, refined.system, refined.fit, readouts)
+    impedance = estimate.impedance.copy()
+    impedance[own_only] = np.outer(
+        impedance[own_only].sum(axis=1), [POSITIVE_SHARE, 1 - POSITIVE_SHARE]
+    )
+    topology = _with_estimate(topology, observed, replace(estimate, impedance=impedance))
+
+    r_ohm, x_over_r = impedance[:, 0].real, float(estimate.pool.mean[0])
+    reactive_drop = 0 if observed.has_reactive else x_over_r * ASSUMED_Q_OVER_P
+    chosen = choice.conductors(library) if choice else [None] * branches
+    per_km = np.array([np.nan if k is None else library[k].r_ohm_per_km for k in chosen], float)
+    table = topology.branches.assign(
+        r_std_ohm=np.hypot(errors.r, REACTIVE_DOUBT * reactive_drop * r_ohm),
+        x_std_ohm=errors.x,
+        conductor=[None if k is None else library[k].name for k in chosen],
+        length_m=1e3 * r_ohm / per_km,
+    )
+    path_r_std = np.hypot(errors.path_r, REACTIVE_DOUBT * reactive_drop * r_ohm @ estimate.clades)
+    figures = {"power_gain_spread": estimate.gain_spread}
+    if not observed.has_reactive:
+        table[["x_ohm", "x_std_ohm", "x0_ohm"]] = np.nan
+        figures["assumed_x_over_r"] = x_over_r
+
+    gain_std = np.sqrt(np.diag(refined.fit.covariance)[branches * kinds :])
+    buses = list(table["to_bus"])
+    findings = Findings(
+        notes=remarks.impedance_notes(observed, x_over_r, own_only, mutual_unseen)
+        + locate_unmetered(observed, refined.linear, estimate, buses, topology.rotation),
+        flags=remarks.gain_flags(topology.channels["meter_id"], estimate.gain, gain_std),
+        figures=figures,
+    )
+    path_r_std = np.where(observed.meter == HEAD, 0, path_r_std[observed.meter])
+    return replace(topology, branches=table), path_r_std, findings

@@ -1,0 +1,179 @@
+"""The residuals' structure, estimated from the residuals themselves.
+
+Real residuals are correlated between neighbours and in time, and in different ways at different
+time scales: unmetered loads are slow and shared, while a meter's own noise is fast and its own.
+So the spectrum is cut into bands, each with a precision matrix over the channels, and within a
+band every frequency has a scalar weight. This is the Whittle approximation of the likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import isotonic_regression
+
+from gridpipe.arrays import Floats
+
+BAND_EDGES = (0.1, 0.35)  # as shares of the spectrum; loads put most of their variance in the first
+MIN_BAND_ROWS = 150  # fewer frequencies than this do not pin down a band's covariance
+FOLDS = 3
+# The weakest direction of the noise is given at least this share of the strongest one's variance.
+# More contrast than that only spoils the conditioning of the normal equations.
+MAX_CONTRAST = 1e-6
+# Residuals count as coloured when some direction's slow and fast variances differ by this many
+# standard errors. The largest of a thousand white ones stays below it.
+COLOURED_Z = 4.5
+# Squared residuals pooled for one frequency weight: enough for an error of a tenth.
+VALUES_PER_WEIGHT = 200
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of log voltages, with the source voltage projected out.
+
+    bands: slices of the spectrum's rows.
+    precision: (bands, channels, channels).
+    weight: (rows,), each frequency's precision relative to its band's.
+    overall: (channels, channels), the precision of one sample.
+    scale: (channels,), the standard deviation of what a channel shares with no other.
+    """
+
+    bands: tuple[slice, ...]
+    precision: Floats
+    weight: Floats
+    overall: Floats
+    scale: Floats
+
+
+def estimate_noise(
+    residual: Floats,
+    load_power: Floats,
+    sight: Floats,
+    seen_share: Floats,
+    floor: float,
+    scale: Floats | None = None,
+) -> Noise:
+    """residual: (rows, channels), a spectrum. load_power: (rows,), the regressors' spectrum.
+
+    sight: (channels, phases), how each channel sees the source voltages.
+    seen_share: (channels,), the share of each channel's residuals that are real readings.
+    floor: no channel's noise is taken to be below this.
+    scale: the previous estimate's, to start from.
+    """
+    rows, channels = residual.shape
+    live = np.flatnonzero(seen_share > 0)
+    residual, sight = residual[:, live], sight[live]
+    if scale is None:
+        scale = np.maximum(residual.std(axis=0), floor)
+        scale = np.maximum(scale, np.median(scale))
+    else:
+        scale = scale[live]
+    basis = _contrasts(sight, scale)
+    folds = _fold_moments(residual @ basis)
+    precision = _precision(folds, basis, floor / np.median(scale))
+    scale = _own_scale(residual, precision, sight, scale, floor)
+
+    basis = _contrasts(sight, scale)
+    contrasts, lowest = residual @ basis, floor / np.median(scale)
+    folds = _fold_moments(contrasts)
+    overall = _precision(folds, basis, lowest)
+    bands, weight, precisions = (slice(0, rows),), np.ones(rows), [overall]
+    if _is_coloured(contrasts, folds.mean(axis=0)):
+        bands = _bands(rows)
+        pooled = max(4, VALUES_PER_WEIGHT // basis.shape[1])
+        power = np.einsum("kc,kc->k", residual @ overall, residual) / basis.shape[1]
+        weight = 1 / _smooth(power + 1e-3, pooled)
+        # Frequencies count as they inform the fit, so that the band's covariance is the one that
+        # the estimates feel even where the noise is not flat inside the band.
+        influence = _smooth(load_power, 8) * weight + 1e-300
+        precisions = []
+        for band in bands:
+            emphasis = np.sqrt(weight[band] * influence[band] / influence[band].mean())
+            band_folds = _fold_moments(contrasts[band] * emphasis[:, None])
+            precisions.append(_precision(band_folds, basis, lowest))
+
+    def widened(matrix: Floats) -> Floats:
+        wide = np.zeros((channels, channels))
+        wide[np.ix_(live, live)] = matrix
+        return wide
+
+    # Imputed residuals are too small and carry no information: each costs a factor of the share.
+    doubt = scale**2 * (seen_share[live] ** -2.0 - 1)
+    if doubt.any():
+        precisions = [np.linalg.solve(np.eye(len(live)) + p * doubt, p) for p in precisions]
+    full_scale = np.full(channels, np.median(scale))
+    full_scale[live] = scale
+    return Noise(
+        bands, np.array([widened(p) for p in precisions]), weight, widened(overall), full_scale
+    )
+
+
+def _contrasts(sight: Floats, scale: Floats) -> Floats:
+    """(channels, contrasts): combinations blind to the source, of unit variance at this scale."""
+    return linalg.null_space((sight / scale[:, None]).T) / scale[:, None]
+
+
+def _fold_moments(values: Floats) -> Floats:
+    """(folds, contrasts, contrasts): second moments of interleaved shares of the rows."""
+    parts = [values[fold::FOLDS] for fold in range(FOLDS)]
+    return np.array([part.T @ part / len(part) for part in parts])
+
+
+def _precision(folds: Floats, basis: Floats, lowest_std: float) -> Floats:
+    """The inverse covariance, its eigenvalues measured on rows that did not choose the vectors.
+
+    Sample eigenvalues spread far wider than the true ones. Cross-validation flattens what is only
+    chance and keeps real shared noise, without assuming how many sources there are.
+    """
+    total = folds.sum(axis=0)
+    variance = np.zeros(len(total))
+    for fold in folds:
+        vectors = np.linalg.eigh(total - fold)[1]
+        variance += np.einsum("ij,ij->j", vectors, fold @ vectors) / len(folds)
+    variance = isotonic_regression(variance).x
+    variance = np.maximum(variance, max(MAX_CONTRAST * variance[-1], lowest_std**2))
+    root = basis @ np.linalg.eigh(total)[1] / np.sqrt(variance)
+    return root @ root.T
+
+
+def _own_scale(
+    residual: Floats, precision: Floats, sight: Floats, scale: Floats, floor: float
+) -> Floats:
+    """Each channel's noise given all the others, less the part that is the others' own noise."""
+    diagonal = np.diag(precision)
+    source = linalg.orth(sight / scale[:, None])
+    alone = 1 - (source**2).sum(axis=1)
+    usable = alone > 1e-6  # the only channel on a phase is indistinguishable from its source
+    given_others = np.sqrt(((residual @ precision) ** 2).mean(axis=0))
+    own = given_others[usable] / diagonal[usable] * np.sqrt(alone[usable])
+    updated = np.full(len(scale), np.median(own))
+    updated[usable] = own
+    # A channel that looks far better than the rest would take over the source estimate.
+    return np.maximum(updated, max(floor, np.median(own) / 10))
+
+
+def _is_coloured(contrasts: Floats, covariance: Floats) -> bool:
+    slow = max(len(contrasts) // 10, 2)
+    power = (contrasts @ np.linalg.eigh(covariance)[1]) ** 2 + 1e-300
+    # The cube root of a variance ratio is close to normal (Wilson and Hilferty).
+    ratio = np.cbrt(power[:slow].mean(axis=0) / power.mean(axis=0))
+    z = (ratio - 1 + 2 / (9 * slow)) / np.sqrt(2 / (9 * slow))
+    return bool(max(np.abs(z).max(), abs(z.sum()) / np.sqrt(len(z))) > COLOURED_Z)
+
+
+def _bands(rows: int) -> tuple[slice, ...]:
+    edges = [0]
+    for share in BAND_EDGES:
+        edge = max(int(share * rows), edges[-1] + MIN_BAND_ROWS)
+        if rows - edge >= MIN_BAND_ROWS:
+            edges.append(edge)
+    return tuple(slice(a, b) for a, b in zip(edges, [*edges[1:], rows], strict=True))
+
+
+def _smooth(power: Floats, least: int) -> Floats:
+    """A running mean whose window widens with frequency, from `least` rows."""
+    row = np.arange(len(power))
+    reach = np.maximum(least // 2, row // 8)
+    low, high = np.maximum(row - reach, 0), np.minimum(row + reach + 1, len(power))
+    total = np.concatenate([[0], np.cumsum(power)])
+    return np.maximum(total[high] - total[low], 0) / (high - low)

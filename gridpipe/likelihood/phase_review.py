@@ -1,0 +1,185 @@
+"""Judge the phases against a fitted tree, correct them, and say how sure each is.
+
+Three things can be wrong: the order in which the phases rotate, a whole lateral's phases relative
+to the rest, and one meter's. Phases are numbered in positive sequence here.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+from scipy.special import softmax
+
+from gridpipe.arrays import Bools, Floats, Ints
+from gridpipe.likelihood.estimate import ROOT, nest
+from gridpipe.likelihood.iterate import Learned
+from gridpipe.likelihood.phase_groups import Records
+from gridpipe.likelihood.shared import whitened
+from gridpipe.network.terminals import ALL_PHASES
+
+# Comparing variances is sensitive to every flaw of the noise model, so this many samples count as
+# one, up to a limit. A phase then needs to fit some 10% better than another to be sure.
+SAMPLES_PER_VOTE = 10
+MAX_VOTES = 150
+RECORD_ODDS = np.log(0.8 / 0.1)  # a record is right four times in five
+NEW_PHASE_ODDS = -6.0  # against opening a phase on which there is no other meter
+REVERSAL_EVIDENCE = 15.0  # the log odds at which the phases are taken to rotate the other way
+LEAST_MOVE_ODDS = 0.5  # a label changes only for this much, so that ties do not flip to and fro
+ORDERS = np.array(list(permutations(range(3))))
+IS_ODD = np.array([False, True, True, False, False, True])
+MIRROR = np.array([0, 2, 1, ALL_PHASES])  # indexed by phase; ALL_PHASES stays
+
+
+@dataclass(frozen=True)
+class Review:
+    """phase, confidence: (channels,). mirrored: B and C have changed numbers, and kept names."""
+
+    phase: Ints
+    confidence: Floats
+    mirrored: bool
+
+
+def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
+    """mirrored: whether the rotation is so far taken to be ACB."""
+    observed, estimate = learned.observed, learned.estimate
+    phase = observed.terminals.channel_phase
+    hint = MIRROR[records.hint] if mirrored else records.hint
+    laterals = observed.by_channel(estimate.clades[nest(estimate.clades)[0] == ROOT])
+    reversal = _reversal_odds(learned, laterals)
+    if reversal.sum() > REVERSAL_EVIDENCE:
+        return Review(MIRROR[phase], np.zeros(len(phase)), not mirrored)
+
+    view = _View.of(learned)
+    new_phase, confidence = phase.copy(), np.ones(len(phase))
+    # Without named phases at the head, the largest lateral is what the others are relative to.
+    for number, lateral in enumerate(np.argsort(-laterals.sum(axis=1), kind="stable")):
+        members = laterals[lateral] & (phase != ALL_PHASES)
+        if members.sum() < 2 or (number == 0 and not records.fixed.any()):
+            continue
+        odds = _lateral_odds(view, new_phase, members, hint) + IS_ODD * reversal[lateral]
+        best = int((odds + LEAST_MOVE_ODDS * (np.arange(len(odds)) == 0)).argmax())
+        new_phase[members] = ORDERS[best][phase[members]]
+        agreeing = ORDERS[:, phase[members]] == new_phase[members]
+        confidence[members] = softmax(odds) @ agreeing
+    if (new_phase != phase).any():
+        return Review(new_phase, confidence, mirrored)
+
+    odds = _channel_odds(learned, view) + RECORD_ODDS * _is(hint) * (hint != ALL_PHASES)[:, None]
+    company = _is(phase).sum(axis=0) - _is(phase)
+    odds[:, :3] += NEW_PHASE_ODDS * ((company[:, :3] == 0) & (company[:, :3].sum(1) > 0)[:, None])
+    odds[~records.free, 3] = -np.inf
+    best = (odds + LEAST_MOVE_ODDS * _is(phase)).argmax(axis=1)
+    new_phase[records.open] = np.where(best == 3, ALL_PHASES, best)[records.open]
+    confidence[records.open] *= softmax(odds, axis=1)[np.arange(len(best)), best][records.open]
+    return Review(new_phase, confidence, mirrored)
+
+
+def _is(phase: Ints) -> Bools:
+    """(channels, 4): one column per phase, and the last for ALL_PHASES."""
+    return phase[:, None] == np.array([0, 1, 2, ALL_PHASES])
+
+
+def _reversal_odds(learned: Learned, laterals: Bools) -> Floats:
+    """(laterals,): the log odds that a lateral's phases rotate the other way."""
+    observed, moments = learned.observed, learned.linear.moments
+    response = learned.estimate.response(observed)
+    mirror = observed.with_phases(MIRROR[observed.terminals.channel_phase])
+    change, moments = learned.estimate.response(mirror) - response, moments.at(response)
+    pull = (change * moments.cross).sum(axis=1)
+    cost = (moments.precision * (change @ moments.gram @ change.T)).sum(axis=0)
+    return laterals @ pull - np.einsum("lc,cd,ld->l", laterals, cost, laterals, optimize=True) / 2
+
+
+@dataclass(frozen=True)
+class _View:
+    """Spectra (rows, channels) of the log voltage, and of the source as each channel shows it."""
+
+    voltage: Floats
+    source: Floats
+    loads: Floats
+    weight: Floats
+    votes: float
+
+    @classmethod
+    def of(cls, learned: Learned) -> "_View":
+        observed = learned.observed
+        level = observed.log_voltage.mean(axis=1, keepdims=True)
+        voltage, loads = whitened(observed, observed.log_voltage - level)
+        source = voltage + loads @ learned.estimate.response(observed).T
+        error = whitened(observed, learned.linear.residual)[0].var(axis=0)
+        error = np.maximum(error, np.median(error) / 2 + 1e-24)
+        weight = observed.seen.mean(axis=0) ** 2 / error
+        return cls(voltage, source, loads, weight, min(len(loads) / SAMPLES_PER_VOTE, MAX_VOTES))
+
+    def mean_source(self, channels: Bools) -> tuple[Floats, float]:
+        """The source according to these channels, and the variance of its noise."""
+        weight = self.weight * channels
+        return self.source @ weight / weight.sum(), float(1 / weight.sum())
+
+
+def _lateral_odds(view: _View, phase: Ints, members: Bools, hint: Ints) -> Floats:
+    """(orders,): log odds for each renumbering of a lateral's phases, by source and records."""
+    odds = RECORD_ODDS * (ORDERS[:, phase[members]] == hint[members]).sum(axis=1)
+    rest = [~members & (phase == p) & (view.weight > 0) for p in range(3)]
+    if not all(channels.any() for channels in rest):
+        return _stay(odds)
+    sources = [view.mean_source(channels) for channels in rest]
+    worst = max(noise for _, noise in sources)
+    for p in range(3):
+        if (own := members & (phase == p) & (view.weight > 0)).any():
+            shown = view.mean_source(own)[0]
+            misfit = [np.var(shown - source) + worst - noise for source, noise in sources]
+            odds = odds - view.votes / 2 * np.log(np.add(misfit, 1e-24))[ORDERS[:, p]]
+    return odds
+
+
+def _stay(odds: Floats) -> Floats:
+    """With nothing to compare a lateral to, its meters are judged one by one."""
+    return np.where(np.arange(len(odds)) == 0, 0.0, -1e9)
+
+
+def _channel_odds(learned: Learned, view: _View) -> Floats:
+    """(channels, 4): the log odds of each phase, at the bus where it fits the channel best.
+
+    The channel's own load is fitted freely, and the sources come from the other channels.
+    """
+    observed, estimate = learned.observed, learned.estimate
+    clades, count = estimate.clades, len(observed.meter)
+    loading = estimate.effects(observed, clades, estimate.impedance).loading
+    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    bus_loading = np.vstack([above, np.zeros(len(clades))]) @ loading
+    drops = [view.loads @ w.T for w in bus_loading]
+
+    phase = observed.terminals.channel_phase
+    overall, _ = view.mean_source(view.weight > 0)
+    sources, noises = [], []
+    for p in range(3):
+        weight = view.weight * (phase == p)
+        others = weight.sum() - weight
+        alone = others < 1e-9 * view.weight.sum()
+        total = (view.source @ weight)[:, None] - view.source * weight
+        sources.append(np.where(alone, overall[:, None], total / np.where(alone, 1, others)))
+        noises.append(np.where(alone, 1 / view.weight.sum(), 1 / np.where(alone, 1, others)))
+    drops.append(sum(drops) / 3)
+    sources.append(sum(sources) / 3)
+    noises.append(sum(noises) / 9)
+
+    own_p, own_q = view.loads[:, :count], view.loads[:, count:]
+    own_p = _unit(own_p)
+    own_q = _unit(own_q - own_p * (own_p * own_q).sum(axis=0), own_q)
+    misfit = np.empty((count, 4))
+    for option, (drop, source, noise) in enumerate(zip(drops, sources, noises, strict=True)):
+        own = view.voltage - source
+        squares = (own**2).sum(axis=0)[:, None] + 2 * own.T @ drop + (drop**2).sum(axis=0)
+        for load in (own_p, own_q):
+            squares -= ((load * own).sum(axis=0)[:, None] + load.T @ drop) ** 2
+        misfit[:, option] = squares.min(axis=1) / len(own) + np.max(noises, axis=0) - noise
+    votes = view.votes * observed.seen.mean(axis=0)[:, None]
+    return -votes / 2 * np.log(np.maximum(misfit, 1e-20))
+
+
+def _unit(columns: Floats, reference: Floats | None = None) -> Floats:
+    """Columns of length one; zero for those that are nothing beside the reference."""
+    length = np.linalg.norm(columns, axis=0)
+    least = 0 if reference is None else 1e-6 * np.linalg.norm(reference, axis=0)
+    return columns / np.where(length > least, length, np.inf)

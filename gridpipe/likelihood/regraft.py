@@ -1,0 +1,175 @@
+"""Move a subtree to a distant part of the tree, past the barriers that stop local moves.
+
+Every subtree is first tried at every place with the other impedances held, which has a closed form.
+The most promising moves are then judged exactly, with all sizes refitted.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from gridpipe.arrays import Bools, Complexes, Floats, Ints
+from gridpipe.likelihood.candidates import conflicts
+from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.stepwise import TreeFit
+
+# Moves judged exactly: this many, and one more for every few meters.
+LEAST_TRIALS = 24
+METERS_PER_TRIAL = 5
+LEAST_GAIN = 1.0  # in chi-square
+
+
+@dataclass(frozen=True)
+class _Move:
+    """leaving: the branches that go. touched: those and their neighbours."""
+
+    leaving: Ints
+    touched: Ints
+    clades: Bools
+    direction: Complexes
+
+
+def regraft(fit: TreeFit, penalty: float) -> tuple[Estimate, Bools]:
+    """The tree after the regrafts that pay and do not interfere, and the sets of meters changed."""
+    clades = fit.estimate.clades
+    parent, home = nest(clades)
+    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    alone = np.flatnonzero(~clades[clades.sum(axis=1) == 1].any(axis=0))
+    movers = np.vstack([clades, np.eye(clades.shape[1], dtype=bool)[alone]])
+    direction = np.vstack([fit.direction, np.tile(fit.estimate.pool.direction, (len(alone), 1))])
+    start = np.concatenate([parent, home[alone]])
+    moves = [
+        _plan(fit, parent, movers[mover], direction[mover], above[target], target, start[mover])
+        for mover, target in _promising(fit, movers, direction, start, above)
+    ]
+
+    judged = sorted((_judge(fit, move, penalty) for move in moves), key=lambda pair: -pair[0])
+    kept, busy = np.ones(len(clades), dtype=bool), np.zeros(len(clades), dtype=bool)
+    new_clades, new_impedance = clades[:0], fit.direction[:0]
+    for (gain, move), touched in ((pair, pair[1].touched) for pair in judged):
+        if gain <= LEAST_GAIN:
+            break
+        staying = np.vstack(
+            [clades[kept & ~np.isin(np.arange(len(kept)), move.leaving)], new_clades]
+        )
+        if busy[touched].any() or conflicts(move.clades, staying).any():
+            continue
+        if (move.clades[:, None] == new_clades).all(axis=2).any():
+            continue
+        busy[touched], kept[move.leaving] = True, False
+        new_clades = np.vstack([new_clades, move.clades])
+        new_impedance = np.vstack([new_impedance, move.direction])
+    impedance = np.vstack([(fit.direction * fit.size[:, None])[kept], new_impedance])
+    estimate = fit.with_branches(np.vstack([clades[kept], new_clades]), impedance)
+    return estimate, np.vstack([clades[~kept], new_clades])
+
+
+def _promising(
+    fit: TreeFit, movers: Bools, direction: Complexes, start: Ints, above: Bools
+) -> list[tuple[int, int]]:
+    """Pairs of a mover and the branch to hang it on. above[e, f]: f is e, or lies above it."""
+    branches = len(above)
+    if not branches:
+        return []
+    # The places are each branch's end, each branch's middle, and the root.
+    places = np.vstack([above, above - np.eye(branches) / 2, np.zeros(branches)]) * fit.size
+    pull, cost = _held_move(fit, movers, direction, start, places)
+    clades = fit.estimate.clades
+    inside = movers.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)
+    here = np.arange(branches) == start[:, None]
+    barred = np.hstack([inside | here, inside])
+    pull, cost = pull[:, :-1], np.maximum(cost[:, :-1], 1e-300)
+    # The best place with sizes held, and the one that the residuals point to most clearly.
+    gain = np.where(barred, -np.inf, 2 * pull - cost)
+    clarity = np.where(barred, -np.inf, pull / np.sqrt(cost))
+    mover = np.tile(np.arange(len(movers)), 2)
+    place = np.concatenate([gain.argmax(axis=1), clarity.argmax(axis=1)])
+    order = np.argsort(-clarity[mover, place])
+    order = order[clarity[mover, place][order] > 0]
+    pairs = dict.fromkeys(zip(mover[order], place[order] % branches, strict=True))
+    return list(pairs)[: LEAST_TRIALS + movers.shape[1] // METERS_PER_TRIAL]
+
+
+def _held_move(
+    fit: TreeFit, movers: Bools, direction: Complexes, start: Ints, places: Floats
+) -> tuple[Floats, Floats]:
+    """(movers, places) twice: a move's score and its squared norm, with the mover's stem free.
+
+    A move changes the mover's rows of the response by the difference between the two places'
+    loadings, and its columns by the difference between their sights.
+    """
+    own, tree = fit.moments.weigh(fit.effects(movers, direction)), fit.weighed
+    u, w = own.effects.sight, own.effects.loading
+    place_u, place_w = places @ tree.effects.sight, places @ tree.effects.loading
+    every = np.arange(len(movers))
+
+    def from_start(values: Floats) -> Floats:
+        return values - values[every, start][:, None]
+
+    def distance(gram: Floats) -> Floats:
+        own_terms = np.diag(gram)
+        return own_terms + own_terms[start, None] - gram[start] - gram.T[start]
+
+    cross = fit.moments.cross
+    pull = from_start(
+        sum(u[p] @ cross @ place_w[p].T + w[p] @ cross.T @ place_u[p].T for p in range(len(u)))
+    )
+    cost, with_stem = np.zeros(pull.shape), np.zeros(pull.shape)
+    for band, p in product(range(len(own.sight)), range(len(u))):
+        weighed_u, weighed_w = places @ tree.sight[band, p], places @ tree.loading[band, p]
+        for q in range(len(u)):
+            uu = np.einsum("mc,mc->m", own.sight[band, p], u[q])[:, None]
+            ww = np.einsum("mc,mc->m", own.loading[band, p], w[q])[:, None]
+            w_to_place = from_start(w[q] @ weighed_w.T)
+            u_to_place = from_start(own.sight[band, p] @ place_u[q].T)
+            cost += uu * distance(weighed_w @ place_w[q].T) + 2 * u_to_place * w_to_place
+            cost += ww * distance(weighed_u @ place_u[q].T)
+            with_stem += uu * w_to_place + ww * u_to_place
+    stem = with_stem / (own.diagonal[:, None] + 1e-300)
+    return pull - stem * fit.moments.score(own.effects)[:, None], cost - stem * with_stem
+
+
+def _plan(
+    fit: TreeFit,
+    parent: Ints,
+    mover: Bools,
+    stem: Complexes,
+    above: Bools,
+    target: int,
+    start: int,
+) -> _Move:
+    """The branches that change when the mover hangs, by a stem, from the middle of the target."""
+    clades = fit.estimate.clades
+    outside = (clades & ~mover).any(axis=1)
+    moved = np.where(outside[:, None], (clades & ~mover) | (above[:, None] & mover), clades)
+    wanted = np.vstack([moved, clades[target] & ~mover, mover])
+    direction = np.vstack([fit.direction, fit.direction[target], stem])
+    differs = np.flatnonzero((moved != clades).any(axis=1))
+    present = {row.tobytes(): e for e, row in enumerate(clades)}
+    fresh = {wanted[e].tobytes(): e for e in [*differs, len(clades), len(clades) + 1]}
+    leaving = np.array([e for e in differs if clades[e].tobytes() not in fresh], dtype=np.int64)
+    new = [e for key, e in fresh.items() if key not in present]
+    if not fit.observed.has_head:
+        new = [e for e in new if not wanted[e].all()]
+    core = np.concatenate([differs, [target, start]])
+    touched = np.isin(parent, core)
+    touched[core[core >= 0]] = True
+    touched[parent[differs][parent[differs] >= 0]] = True
+    return _Move(leaving, np.flatnonzero(touched), wanted[new], direction[new])
+
+
+def _judge(fit: TreeFit, move: _Move, penalty: float) -> tuple[float, _Move]:
+    """The move's gain, and the move as pruned: its directions then are the new impedances."""
+    new = fit.moments.weigh(fit.effects(move.clades, move.direction))
+    steps, count = fit.stepwise(move.touched, new, fit.additions(new), penalty), len(move.touched)
+    for branch in np.searchsorted(move.touched, move.leaving):
+        steps.toggle(branch)
+    for branch in range(count, len(steps.active)):
+        if steps.is_novel(branch):
+            steps.toggle(branch)
+    steps.prune()
+    kept = steps.active[count:]
+    impedance = (move.direction * steps.size[count:, None])[kept]
+    leaving = move.touched[~steps.active[:count]]
+    return steps.gain, _Move(leaving, move.touched, move.clades[kept], impedance)

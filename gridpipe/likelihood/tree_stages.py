@@ -1,0 +1,111 @@
+"""The likelihood method's first two stages: from samples to shared resistances to a tree."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.arrays import Floats, Ints
+from gridpipe.findings import Findings
+from gridpipe.likelihood import remarks
+from gridpipe.likelihood.estimate import Estimate
+from gridpipe.likelihood.iterate import Learned, first_fit, learn_tree
+from gridpipe.likelihood.joint import expected_pool
+from gridpipe.likelihood.observations import LAGS, Observations, held_out_samples, observe
+from gridpipe.likelihood.phase_groups import Records, first_phases, read_records
+from gridpipe.likelihood.phase_review import Review, review_phases
+from gridpipe.likelihood.shared import SharedResistance, estimate_shared, merge_clusters
+from gridpipe.likelihood.stepwise import fit_tree
+from gridpipe.likelihood.sufficiency import check_readings
+from gridpipe.likelihood.tables import impedance_columns, name_buses
+from gridpipe.likelihood.uncertainty import branch_confidence
+from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
+from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
+
+MAX_PHASE_REVIEWS = 5
+
+
+def _training(samples: MeterSamples, phase: Ints) -> Observations:
+    return observe(samples, phase, ~held_out_samples(len(samples.times)))
+
+
+def _channel_phases(
+    samples: MeterSamples, phase: Ints, confidence: Floats | float, rotation: str
+) -> pd.DataFrame:
+    return samples.channels[["meter_id", "channel"]].assign(
+        phase=phase_names(phase, rotation),
+        phase_confidence=np.where(phase == ALL_PHASES, np.nan, confidence),
+    )
+
+
+def estimate_shared_resistance(samples: MeterSamples) -> LaplacianEstimate:
+    findings = check_readings(samples)
+    phase = np.full(len(samples.channels), ALL_PHASES)
+    observed = _training(samples, phase)
+    if findings.failures:
+        nothing = np.zeros((len(observed.meter_ids),) * 2)
+        shared = SharedResistance(nothing, nothing + np.nan)
+    else:
+        phase = first_phases(observed, read_records(samples.channels))
+        if (phase != ALL_PHASES).any():
+            observed = observed.with_phases(phase)
+        shared = estimate_shared(observed, expected_pool(observed))
+    channels = _channel_phases(samples, phase, np.nan, "ABC")
+    return LaplacianEstimate(
+        observed.meter_ids, shared.value, shared.std, True, channels, "ABC", findings
+    )
+
+
+def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology:
+    records = read_records(samples.channels)
+    observed = _training(samples, phase_numbers(first.channels["phase"], first.rotation))
+    review = Review(observed.terminals.channel_phase, np.zeros(len(observed.meter)), False)
+    if first.findings.failures:
+        estimate = Estimate.without_impedance(
+            np.zeros((0, len(observed.meter_ids)), dtype=bool), observed, expected_pool(observed)
+        )
+        confidence, noise = np.zeros(0), np.nan
+    else:
+        learned = _grow_tree(observed, SharedResistance(first.matrix, first.std))
+        if observed.terminals.unbalanced:
+            learned, review = _settle_phases(learned, records)
+        observed, estimate = learned.observed, learned.estimate
+        confidence = branch_confidence(fit_tree(observed, learned.linear.moments, estimate))
+        noise = learned.linear.noise.scale * observed.voltage_v.mean(axis=0)
+
+    rotation = "ACB" if review.mirrored else "ABC"
+    root_bus, branches, channel_bus = name_buses(samples, observed, estimate)
+    branches = branches.assign(
+        confidence=confidence,
+        **impedance_columns(estimate.impedance, observed.terminals.unbalanced),
+    )
+    channels = _channel_phases(
+        samples, observed.terminals.channel_phase, review.confidence, rotation
+    )
+    channels.insert(2, "bus", channel_bus)
+    channels = channels.assign(power_gain=estimate.gain, noise_v=noise)
+    figures = {f"power_lag_{lag}": float(tap) for lag, tap in zip(LAGS, observed.taps, strict=True)}
+    findings = Findings(
+        notes=() if first.findings.failures else remarks.wiring_notes(observed, records, rotation),
+        flags=remarks.phase_flags(channels, records),
+        figures=figures | {"power_gain_spread": estimate.gain_spread},
+    )
+    return Topology(root_bus, branches, channels, rotation, findings)
+
+
+def _grow_tree(observed: Observations, shared: SharedResistance) -> Learned:
+    return learn_tree(first_fit(observed, merge_clusters(shared, observed.has_head)))
+
+
+def _settle_phases(learned: Learned, records: Records) -> tuple[Learned, Review]:
+    """Review the phases against the tree and learn it anew, until they stand."""
+    mirrored = False
+    for reviews_left in range(MAX_PHASE_REVIEWS, -1, -1):
+        review = review_phases(learned, records, mirrored)
+        unsettled = review.phase != learned.observed.terminals.channel_phase
+        if not unsettled.any() or not reviews_left or (review.phase == ALL_PHASES).all():
+            break
+        observed, mirrored = learned.observed.with_phases(review.phase), review.mirrored
+        learned = _grow_tree(observed, estimate_shared(observed, expected_pool(observed)))
+    confidence = np.where(unsettled, 1 - review.confidence, review.confidence)
+    return learned, replace(review, confidence=confidence, mirrored=mirrored)

@@ -1,0 +1,114 @@
+"""How sure each branch is, and how far its impedance may be off.
+
+Least squares on the chosen tree knows only the noise that was modelled. Two things are added: what
+the scatter between stretches of time shows beyond that, and the branches that may be there but were
+too short to see, whose impedance has landed on their neighbours.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+from scipy.special import erfcx, expit
+
+from gridpipe.arrays import Floats
+from gridpipe.likelihood.candidates import conflicts
+from gridpipe.likelihood.joint import Fit, System
+from gridpipe.likelihood.linearise import Linearised
+from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.search import survey
+from gridpipe.likelihood.stepwise import TreeFit, fit_tree
+
+# The chi-square at which a branch is as likely real as picked by chance from the many tried.
+EVEN_ODDS = 12.0
+# Of two nested sets of meters that explain the same drop, both may be real branches.
+NESTED_RIVAL_WEIGHT = 0.5
+UNSEEN_PRIOR = 0.3  # the chance, before the readings, that a candidate next to the tree is real
+TIME_BLOCKS = 24
+
+
+def branch_confidence(fit: TreeFit, overdispersion: float = 1.0) -> Floats:
+    """(branches,): each one's share of the likelihood against no branch and against its rivals."""
+    around = survey(fit)
+    rival = np.minimum(fit.exchange_gain(around.added), 0) / overdispersion
+    # A candidate that takes over little of a branch's evidence is no rival, just the bare drop.
+    takes_over = rival + fit.evidence[:, None] / overdispersion > EVEN_ODDS / 2
+    blocked = conflicts(fit.estimate.clades, around.clades)
+    possible = blocked.sum(axis=0) - blocked == 0
+    weight = np.where(blocked, 1, NESTED_RIVAL_WEIGHT) * takes_over * possible
+    against = (weight * np.exp(rival / 2)).sum(axis=1)
+    return 1 / (1 + against + np.exp((EVEN_ODDS - fit.evidence / overdispersion) / 2))
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Standard errors in ohms: r, x (branches,) and path_r (meters,)."""
+
+    r: Floats
+    x: Floats
+    path_r: Floats
+
+
+def standard_errors(
+    observed: Observations, linear: Linearised, system: System, fit: Fit, readouts: Floats
+) -> Errors:
+    """readouts: (2, branches, kinds), the reported r and x in terms of a branch's values."""
+    estimate = fit.estimate
+    branches, kinds = estimate.values.shape
+    paths = estimate.clades.T.astype(float)
+
+    def quantities(values: Floats) -> Floats:
+        """(2 branches + meters, ...) from (branches * kinds, ...)."""
+        r, x = np.einsum("qek,ekn->qen", readouts, values.reshape(branches, kinds, -1))
+        return np.vstack([r, x, paths @ r])
+
+    size = branches * kinds
+    influence = quantities(fit.covariance[:size])
+    variance = np.einsum("ii->i", quantities(influence[:, :size].T))
+    from_noise = np.einsum("qa,qa->q", influence @ system.normal, influence)
+    scatter = ((influence @ _block_scores(observed, linear, system)) ** 2).sum(axis=1)
+    # One quantity's scatter is itself noisy, so it is averaged with the feeder's usual excess.
+    excess = scatter / np.maximum(from_noise, 1e-300)
+    variance = variance + from_noise * np.maximum((excess + np.median(excess)) / 2 - 1, 0)
+
+    tree = fit_tree(observed, linear.moments, estimate)
+    around = survey(tree)
+    fits = ~conflicts(estimate.clades, around.clades).any(axis=0)
+    added = around.added.take(np.flatnonzero(fits))
+    direction = np.ascontiguousarray(tree.direction).view(float)[:, :kinds]
+    bias = quantities((direction[:, :, None] * added.lean[:, None, :]).reshape(size, -1))
+    bias[2 * branches :] -= around.clades[fits].T * around.direction[fits, 0].real
+    variance += bias**2 @ _unseen_square(added.score, added.novelty, float(np.median(tree.size)))
+    return Errors(*np.split(np.sqrt(variance), [branches, 2 * branches]))
+
+
+def _block_scores(observed: Observations, linear: Linearised, system: System) -> Floats:
+    """(parameters, blocks): each stretch of time's part of the score, less the mean part."""
+    noise, moments = linear.noise, linear.moments
+    root = np.sqrt(noise.weight)[:, None]
+    weighted = np.vstack(
+        [linear.spectrum[band] @ p for band, p in zip(noise.bands, noise.precision, strict=True)]
+    )
+    residual, loads = (
+        fft.idct(np.pad(values * root, ((1, 0), (0, 0))), axis=0, norm="ortho")
+        for values in (weighted, observed.load_spectrum)
+    )
+    scores = []
+    for rows in np.array_split(np.arange(len(loads)), TIME_BLOCKS):
+        block = replace(moments, cross=residual[rows].T @ loads[rows])
+        scores.append(np.concatenate([block.score(system.effects), block.gain_score]))
+    centred = np.array(scores) - np.mean(scores, axis=0)
+    return centred.T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))
+
+
+def _unseen_square(score: Floats, novelty: Floats, typical_size: float) -> Floats:
+    """The expected squared size of candidates that may be absent, or as long as any branch.
+
+    The prior for a real one is half-normal with the typical size as its scale.
+    """
+    std = (novelty + typical_size**-2) ** -0.5
+    z = np.clip(score * std, -30, 5)
+    mills = np.sqrt(np.pi / 2) * erfcx(-z / np.sqrt(2))  # Phi(z) / phi(z)
+    likelihood_ratio = np.sqrt(2 / np.pi) * std / typical_size * mills
+    real = expit(np.log(likelihood_ratio * UNSEEN_PRIOR / (1 - UNSEEN_PRIOR) + 1e-300))
+    return real * std**2 * np.maximum(1 + z**2 + z / mills, 0)
