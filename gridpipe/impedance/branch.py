@@ -13,12 +13,16 @@ from functools import cached_property
 import numpy as np
 
 from gridpipe.arrays import Complexes, Floats
+from gridpipe.impedance.deviations import fit_least_deviations
+from gridpipe.options import Loss
 
 # Readings pass through text and power-flow solvers, so no voltage is known to a finer share.
 VOLTAGE_RESOLUTION = 1e-12
 # Reactive power that departs from a multiple of active power by less than this share of the
 # apparent power is one power factor, rounded.
 MIN_REACTIVE_SHARE = 1e-3
+# Under normal noise, the scatter that sets a median's error, over the median absolute residual.
+LAD_SCATTER = 1.86
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,9 @@ class BranchEquation:
         mean_square = self.squared_error(np.array([z_ohm]))[0] / len(self.drop)
         return float(np.sqrt(mean_square) / (2 * self.level_v))
 
-    def standard_errors(self, z_ohm: complex) -> tuple[float, float]:
+    def standard_errors(self, z_ohm: complex, loss: Loss) -> tuple[float, float]:
         """Near `z_ohm`: of its size if its direction is known, and across that direction if not."""
-        floor = 2 * VOLTAGE_RESOLUTION * self.level_v**2
-        noise = max(abs(self.triangle[3, 3]) / np.sqrt(self.freedom), floor)
+        noise = max(self._noise(loss), 2 * VOLTAGE_RESOLUTION * self.level_v**2)
         linear, quadratic = self.triangle[:3, :2], self.triangle[:3, 2]
         u = unit(z_ohm)
         along = linear @ (u.real, u.imag) + 2 * abs(z_ohm) * quadratic
@@ -84,6 +87,15 @@ class BranchEquation:
         with np.errstate(divide="ignore", invalid="ignore"):
             across -= along * (along @ across) / (along @ along)
             return float(noise / np.sqrt(along @ along)), float(noise / np.sqrt(across @ across))
+
+    def _noise(self, loss: Loss) -> float:
+        """The scatter of one reading, as the loss feels it. LAD hardly feels outliers."""
+        if loss == "ls":
+            return abs(self.triangle[3, 3]) / np.sqrt(self.freedom)
+        basis = np.linalg.qr(np.hstack([self.gains, self.terms])).Q
+        _, residual = fit_least_deviations(basis, self.drop)
+        # The median of the spare rows: the others are fitted exactly.
+        return LAD_SCATTER * float(np.sort(np.abs(residual))[-(self.freedom + 1) // 2])
 
     @property
     def one_power_factor(self) -> bool:

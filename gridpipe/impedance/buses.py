@@ -68,18 +68,26 @@ class Buses:
         channels = np.flatnonzero(self._bus == bus)
         readings = self._samples.voltage_v.T[channels]
         if self._exact:  # several channels are one meter's phases
-            return readings.mean(axis=0, keepdims=True)
+            return reported(readings).mean(axis=0, keepdims=True)
         return np.array([pool_voltages(readings[self._phase[channels] == v]) for v in self.views])
 
     def _load_va(self, channel: int) -> Complexes:
         samples = self._samples
         load_va = samples.p_w[:, channel] + 1j * samples.q_var[:, channel]
-        if self._exact or not np.isnan(load_va).any():
+        if not np.isnan(load_va).any():
             return load_va
+        if self._exact:
+            p_w, q_var = (reported(x.T[[channel]]).sum(0) for x in (samples.p_w, samples.q_var))
+            return p_w + 1j * q_var
         if id(samples) not in _filled_loads:
             _filled_loads[id(samples)] = fill_gaps(samples)
             weakref.finalize(samples, _filled_loads.pop, id(samples))
         return _filled_loads[id(samples)][:, channel]
+
+
+def reported(series: Floats) -> Floats:
+    """Of (channels, samples), the channels that report the quantity at all."""
+    return series[~np.isnan(series).all(axis=1)]
 
 
 def pool_voltages(readings: Floats) -> Floats:

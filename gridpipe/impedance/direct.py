@@ -9,6 +9,7 @@ import numpy as np
 
 from gridpipe.arrays import Complexes, Floats
 from gridpipe.impedance.branch import BranchEquation, BranchFit
+from gridpipe.impedance.deviations import fit_least_deviations
 from gridpipe.options import Loss
 
 # The edges of r >= 0, x >= 0: where the free optimum lies outside, the best fit is on one of them.
@@ -17,8 +18,6 @@ AXES = np.array([1, 1j])
 STEP_TOLERANCE = 1e-10
 # Three or four linearisations do on any feeder. This only ends the search on senseless data.
 MAX_STEPS = 20
-# Each pivot lowers the loss, and few are needed. This only ends a stall on tied readings.
-MAX_PIVOTS = 200
 
 
 def solve_direct(equation: BranchEquation, directions: Complexes, loss: Loss) -> BranchFit:
@@ -48,7 +47,8 @@ def _best_along(equation: BranchEquation, directions: Complexes, loss: Loss) -> 
                 )
                 if lengths[choice] < 0:
                     lengths[choice] = 0
-                    norms[choice] = fit_least_deviations(equation.gains, equation.drop)[1]
+                    _, residual = fit_least_deviations(equation.gains, equation.drop)
+                    norms[choice] = np.abs(residual).sum()
     best = int(norms.argmin())
     return BranchFit(complex(lengths[best] * directions[best]), best)
 
@@ -92,49 +92,10 @@ def _least_deviations(
     for _ in range(MAX_STEPS):
         mismatch = equation.drop - linear @ position - quadratic * (position @ position)
         slopes = linear + 2 * quadratic[:, None] * position
-        solution, norm = fit_least_deviations(np.hstack([equation.gains, slopes]), mismatch)
+        solution, residual = fit_least_deviations(np.hstack([equation.gains, slopes]), mismatch)
         step = solution[-len(axes) :]
         position += step
         # The linearisation is off by the step's square, so this is the least squares' tolerance.
         if step @ step <= STEP_TOLERANCE * (position @ position):
             break
-    return position, norm
-
-
-def fit_least_deviations(columns: Floats, target: Floats) -> tuple[Floats, float]:
-    """The exact minimiser of `|target - columns @ solution|_1` for a few columns, and that norm.
-
-    Barrodale and Roberts' descent. An optimum fits as many rows exactly as there are columns. Each
-    edge frees one such row and holds the others, and the best point on it is a weighted median.
-    """
-    count = columns.shape[1]
-    residual, solution = target.copy(), np.zeros(count)
-    edges, effects = np.eye(count), columns.T.copy()
-    held: dict[int, int] = {}  # edge -> the row that it frees
-    for pivot in range(MAX_PIVOTS if count else 0):
-        edge = pivot
-        if pivot >= count:
-            residual[list(held.values())] = 0
-            descent = np.abs(effects @ np.sign(residual))
-            edge = int(descent.argmax())
-            if descent[edge] <= 1 + STEP_TOLERANCE:  # freeing a row costs 1 per unit
-                break
-        moved = np.flatnonzero(effects[edge])
-        if not len(moved):
-            continue
-        effect = effects[edge, moved]
-        order = np.argsort(residual[moved] / effect)
-        weight = np.abs(effect[order]).cumsum()
-        row = int(moved[order[np.searchsorted(weight, weight[-1] / 2)]])
-        if held.get(edge) == row:
-            break
-        held[edge] = row
-        scale = effects[edge, row]
-        unit_edge, unit_effect = edges[edge] / scale, effects[edge] / scale
-        solution += residual[row] * unit_edge
-        residual -= residual[row] * unit_effect
-        at_row = effects[:, row : row + 1].copy()
-        edges -= at_row * unit_edge
-        effects -= at_row * unit_effect
-        edges[edge], effects[edge] = unit_edge, unit_effect
-    return solution, float(np.abs(residual).sum())
+    return position, float(np.abs(residual).sum())

@@ -22,10 +22,10 @@ GAIN_STD = 0.01
 # Unbalanced phases are up to a degree or so off 120 apart, which misplaces this share of a drop.
 # Unlike noise it does not average out, so what shows less clearly than that is left to the prior.
 ANGLE_ERROR = 0.01
-# The fit has settled when a step lowers the squared disagreement by less than this share.
-SETTLED_SHARE = 1e-2
-# Exact readings take about five steps to reach rounding error, and noisy ones two.
-MAX_STEPS = 10
+# The fit has settled when its next step is under this many standard errors.
+SETTLED = 0.3
+# Least squares takes one step on noisy readings and three on exact ones. Reweighting takes more.
+MAX_STEPS = 20
 # Shares below this are rounding error: the strength of a gain common to all witnesses, say.
 ROUNDING = 1e-12
 
@@ -154,16 +154,13 @@ def _agree(
     level_v = phasor_v.real.mean(axis=0)
     slopes = np.empty((len(witness), samples))
 
-    position, previous = np.zeros(len(moves) + count), np.inf
+    position = np.zeros(len(moves) + count)
     for steps in range(MAX_STEPS + 1):
         sent_v = np.abs(phasor_v)
         residual_v = witnesses.disagreement(sent_v + GAIN_STD * position[-count:, None] * level_v)
         weight = _robust_weights(residual_v, witnesses.contested) if loss == "lad" else 1.0
         variance = np.square(weight * residual_v).sum() / witnesses.contested.sum()
         variance = max(variance, (VOLTAGE_RESOLUTION * level_v[0]) ** 2)
-        if variance > (1 - SETTLED_SHARE) * previous or steps == MAX_STEPS:
-            break
-        previous = variance
 
         counted = weight * witnesses.seen
         facing = phasor_v.conj() * (counted / sent_v)
@@ -177,6 +174,8 @@ def _agree(
         scale = np.sqrt(np.maximum(np.diag(normal), prior))
         step = np.linalg.lstsq(normal / np.outer(scale, scale), -gradient / scale, ROUNDING)[0]
         step /= scale
+        if -gradient @ step <= SETTLED**2 * variance or steps == MAX_STEPS:
+            break
         position += step
         for m, w, shift_v in zip(moved, shifted, shifts_v, strict=True):
             phasor_v[w] += step[m] * shift_v

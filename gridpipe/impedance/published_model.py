@@ -19,7 +19,7 @@ from gridpipe.network.prediction import Prediction, predict_voltages
 from gridpipe.network.tree import Tree
 from gridpipe.options import LearnOptions
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
-from gridpipe.topology.conditions import REMEDY, bus_readings, name_some
+from gridpipe.topology.conditions import REMEDY, BusReadings, bus_readings, name_some
 from gridpipe.topology.heterogeneity import heterogeneity_figures
 
 # On the nearly exact readings that the method needs, a right model misses by less than this share.
@@ -45,18 +45,21 @@ def published_model(
     branches["length_m"] = 1e3 * branches["r_ohm"] / per_km
     topology = replace(topology, branches=branches)
 
+    # A filled gap is no exact reading, so the model is judged on the complete samples alone.
+    readings = bus_readings(samples)
+    series = ("times", "voltage_v", "p_w", "q_var")
+    samples = replace(samples, **{k: getattr(samples, k)[readings.complete] for k in series})
     prediction = predict_voltages(samples, topology)
     voltages = _check_voltages(prediction, _contradicted(samples, topology, swept))
     checks = (_check_ratios(swept), check_relaxations(swept), voltages)
-    own = Findings(checks, figures=_heterogeneity(samples, estimate, topology))
+    own = Findings(checks, figures=_heterogeneity(readings, estimate, topology))
     findings = samples.findings + estimate.findings + topology.findings + own
     return assemble_model(samples, topology, prediction, findings)
 
 
 def _heterogeneity(
-    samples: MeterSamples, estimate: LaplacianEstimate, topology: Topology
+    readings: BusReadings, estimate: LaplacianEstimate, topology: Topology
 ) -> dict[str, float]:
-    readings = bus_readings(samples)
     branches = topology.branches.set_index("to_bus", drop=False).loc[list(estimate.meter_ids)]
     return heterogeneity_figures(
         Tree.from_branches(topology.root_bus, branches),

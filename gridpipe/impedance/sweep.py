@@ -179,7 +179,7 @@ class _Fitter:
         fit = self._regress(equation)
         if np.isnan(fit.z_ohm):
             raise FeederError("The conic solver failed on a branch. Use `--solver direct`.")
-        _, across = equation.standard_errors(fit.z_ohm)
+        _, across = equation.standard_errors(fit.z_ohm, "ls")
         if self._shows_ratio(equation, across, abs(fit.z_ohm)):
             return fit
         return replace(fit, status=f"{RATIO_UNDETERMINED}, {fit.status}")
@@ -187,9 +187,9 @@ class _Fitter:
     def _fit_from(self, equation: BranchEquation, first_ohm: complex) -> BranchFit:
         """As much of the impedance as the readings determine. The rest stays as it was."""
         size_ohm = abs(first_ohm) or self.typical_ohm[0]
-        along, across = (
-            equation.standard_errors(first_ohm) if equation.freedom > 0 else (np.inf, np.inf)
-        )
+        along = across = np.inf
+        if equation.freedom > 0:
+            along, across = equation.standard_errors(first_ohm, self.options.loss)
         if not along < MAX_ERROR_SHARE * size_ohm:
             return BranchFit(first_ohm, None, ESTIMATE_KEPT)
         if self._shows_ratio(equation, across, size_ohm):

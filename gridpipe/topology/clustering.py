@@ -21,9 +21,11 @@ RADIUS_FACTOR = 3.0
 # Another link replaces the proposed one if its misfit is smaller by this factor. Where both fit to
 # within the meters' noise, their misfits differ by far less.
 OVERRULE_FACTOR = 2.0
-# A link is borne out if the next best parent's misfit is larger by this factor. Wrong links on
-# noisy readings, or around an unmetered junction, have rivals about as good.
+# A link is borne out if the next best parent's misfit is larger by this factor, and its own is
+# under this share of its drop. Wrong links on noisy readings have rivals about as good, and those
+# across an unmetered junction leave the drop that other loads cause.
 CLEAR_FACTOR = 3.0
+MAX_MISFIT_SHARE = 0.05
 # Noise spoils all links about equally. Misfits this many times the best one have a local cause.
 LOCAL_FACTOR = 30.0
 
@@ -109,12 +111,13 @@ def recover_tree(samples: MeterSamples, estimate: LaplacianEstimate) -> Topology
     )
     channels = estimate.channels.assign(power_gain=1.0, noise_v=np.nan)
     channels.insert(2, "bus", channels["meter_id"])
-    check = _check_radiality(names[1:], chosen_v[1:], rival_v[1:])
+    drop_v = np.sqrt(np.square(readings.voltage_v[parent] - readings.voltage_v).mean(axis=1))
+    doubtful = chosen_v > np.minimum(rival_v / CLEAR_FACTOR, MAX_MISFIT_SHARE * drop_v)
+    check = _check_radiality(names[below], chosen_v[below], doubtful[below])
     return Topology(names[0], branches, channels, "ABC", Findings((check,), figures=figures))
 
 
-def _check_radiality(buses: np.ndarray, chosen_v: Floats, rival_v: Floats) -> Check:
-    doubtful = rival_v < CLEAR_FACTOR * chosen_v
+def _check_radiality(buses: np.ndarray, chosen_v: Floats, doubtful: Bools) -> Check:
     if not doubtful.any():
         message = f"One tree of {len(buses)} branches, each borne out by the branch equation."
         return Check("radiality", True, message)
@@ -132,6 +135,6 @@ def _check_radiality(buses: np.ndarray, chosen_v: Floats, rival_v: Floats) -> Ch
         "radiality",
         False,
         f"The readings do not single out one tree: for {doubtful.sum()} of {len(buses)} buses "
-        f"({name_some(buses[doubtful])}) another parent fits about as well. {cause}. The published "
+        f"({name_some(buses[doubtful])}) no one parent fits clearly. {cause}. The published "
         f"method needs nearly exact meters on every bus of a radial feeder. Otherwise {REMEDY}.",
     )

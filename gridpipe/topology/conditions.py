@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpipe.arrays import Complexes, Floats
+from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.errors import FeederError
+from gridpipe.impedance.buses import reported
 from gridpipe.results import MeterSamples
 
 REMEDY = "use `--method likelihood`"
@@ -24,11 +25,13 @@ class BusReadings:
 
     voltage_v: (buses, samples).
     load_va: (buses, samples), consumed on each of the three phases.
+    complete: which of all the samples these are.
     """
 
     buses: tuple[str, ...]
     voltage_v: Floats
     load_va: Complexes
+    complete: Bools
 
     @property
     def squared_rise(self) -> Floats:
@@ -55,8 +58,11 @@ def bus_readings(samples: MeterSamples) -> BusReadings:
         )
     one_phase = ((channels["phases"] == 1) | (channels["channel"] != "")).to_numpy()
 
+    def series(values: Floats, meter: str) -> Floats:
+        return reported(values.T[columns[meter]])
+
     def lacking(values: Floats, meters: list[str]) -> list[str]:
-        return [meter for meter in meters if np.isnan(values[:, columns[meter]]).all(axis=0).any()]
+        return [meter for meter in meters if not len(series(values, meter))]
 
     drawing = (np.abs(samples.p_w) > 0) | (np.abs(samples.q_var) > 0)
     unloaded = [meter for meter in loads if not drawing[:, columns[meter]].any()]
@@ -80,10 +86,10 @@ def bus_readings(samples: MeterSamples) -> BusReadings:
             f"The published method needs {'. It needs '.join(faults)}. Supply that, or {REMEDY}."
         )
 
-    voltage_v = np.array([samples.voltage_v[:, columns[m]].mean(axis=1) for m in heads + loads])
-    power_va = samples.p_w + 1j * samples.q_var
+    voltage_v = np.array([series(samples.voltage_v, m).mean(axis=0) for m in heads + loads])
     load_va = np.zeros(voltage_v.shape, complex)
-    load_va[1:] = [power_va[:, columns[meter]].sum(axis=1) / 3 for meter in loads]
+    for power, part in ((samples.p_w, load_va.real), (samples.q_var, load_va.imag)):
+        part[1:] = [series(power, meter).sum(axis=0) / 3 for meter in loads]
     complete = ~np.isnan(voltage_v + load_va).any(axis=0)
     needed = max(len(loads) + 1, MIN_SAMPLES)
     if complete.sum() < needed:
@@ -92,7 +98,7 @@ def bus_readings(samples: MeterSamples) -> BusReadings:
             f"{len(loads) + 1} meters were read, and {complete.sum()} of the {len(complete)} are. "
             f"Supply a longer period, or, if gaps are the cause, {REMEDY}."
         )
-    return BusReadings((*heads, *loads), voltage_v[:, complete], load_va[:, complete])
+    return BusReadings((*heads, *loads), voltage_v[:, complete], load_va[:, complete], complete)
 
 
 def name_some(names: Iterable[str]) -> str:
