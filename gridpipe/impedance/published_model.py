@@ -28,6 +28,8 @@ MAX_ERROR_SHARE = 0.01
 # not, and cuts its residual by this factor, which noise does not.
 MAX_SHIFT_SHARE = 0.03
 BETTER_FACTOR = 2.0
+# A millimetre of cable has more, so an impedance this small is the bound r, x >= 0.
+NO_IMPEDANCE_OHM = 1e-8
 
 
 def published_model(
@@ -51,7 +53,9 @@ def published_model(
     samples = replace(samples, **{k: getattr(samples, k)[readings.complete] for k in series})
     prediction = predict_voltages(samples, topology)
     voltages = _check_voltages(prediction, _contradicted(samples, topology, swept))
-    checks = (_check_ratios(swept), check_relaxations(swept), voltages)
+    checks: tuple[Check, ...] = (check_relaxations(swept), voltages)
+    if not topology.findings.failures:  # on a wrong tree it would blame the loads
+        checks += (_check_branches(swept),)
     own = Findings(checks, figures=_heterogeneity(readings, estimate, topology))
     findings = samples.findings + estimate.findings + topology.findings + own
     return assemble_model(samples, topology, prediction, findings)
@@ -71,7 +75,14 @@ def _heterogeneity(
     )
 
 
-def _check_ratios(swept: pd.DataFrame) -> Check:
+def _check_branches(swept: pd.DataFrame) -> Check:
+    size_ohm = np.hypot(swept["r_ohm"], swept["x_ohm"])
+    if len(buses := swept["to_bus"][size_ohm <= NO_IMPEDANCE_OHM]):
+        message = (
+            f"The voltage does not fall with the load on the branches to {name_some(buses)}. Check "
+            "that power is positive when consumed, and that the right meter is marked `is_head`."
+        )
+        return Check("load_variation", False, message)
     buses = swept["to_bus"][swept["solver_status"].str.startswith(RATIO_UNDETERMINED)]
     if buses.empty:
         return Check("load_variation", True, "The loads tell r from x on every branch.")
@@ -98,8 +109,8 @@ def _contradicted(samples: MeterSamples, topology: Topology, swept: pd.DataFrame
 
 def _check_voltages(prediction: Prediction, contradicted: list[str]) -> Check:
     message = (
-        f"The model misses the measured voltages by {prediction.error_v:.2g} V RMS, which is "
-        f"{100 * prediction.error_share:.2g}% of how they differ between meters."
+        f"The model misses the measured voltages by {prediction.error_v:.3g} V RMS, which is "
+        f"{100 * prediction.error_share:.3g}% of how they differ between meters."
     )
     if poor := not prediction.error_share <= MAX_ERROR_SHARE:
         message += (

@@ -230,9 +230,5 @@ def _physical(z_ohm: Complexes) -> Complexes:
 
 
 def _table(rows: list[tuple], types: dict) -> pd.DataFrame:
-    """Column by column, which keeps arrays as cells and gives an empty table its types."""
-    columns = {
-        name: np.fromiter((row[i] for row in rows), dtype, len(rows))
-        for i, (name, dtype) in enumerate(types.items())
-    }
-    return pd.DataFrame(columns, copy=False)
+    """By way of a structured array, which keeps arrays as cells and types an empty table."""
+    return pd.DataFrame(np.array(rows, dtype=list(types.items())))

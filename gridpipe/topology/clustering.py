@@ -123,12 +123,12 @@ def _check_radiality(buses: np.ndarray, chosen_v: Floats, doubtful: Bools) -> Ch
         return Check("radiality", True, message)
     if chosen_v[doubtful].min() > LOCAL_FACTOR * chosen_v.min():
         cause = (
-            f"Other links fit to {chosen_v.min():.1g} V, so near these buses there is probably an "
+            f"Other links fit to {chosen_v.min():.3g} V, so near these buses there is probably an "
             "unmetered junction, an unmetered load, a faulty meter or a loop"
         )
     else:
         cause = (
-            f"No link fits to better than {chosen_v.min():.1g} V, which points to meter noise, or "
+            f"No link fits to better than {chosen_v.min():.3g} V, which points to meter noise, or "
             "to an unmetered junction above every meter"
         )
     return Check(

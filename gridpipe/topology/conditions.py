@@ -13,7 +13,7 @@ from gridpipe.results import MeterSamples
 REMEDY = "use `--method likelihood`"
 # A branch has three terms to fit, and needs some samples beyond them to show a wrong neighbour.
 MIN_SAMPLES = 8
-# The work grows with the cube of the meters, and this many take minutes.
+# Every pair of buses is tested on every sample, which for this many takes minutes.
 MAX_METERS = 1500
 # Names given in a message before the rest are only counted.
 MAX_NAMED = 5

@@ -61,8 +61,8 @@ def fit_laplacian(samples: MeterSamples) -> LaplacianEstimate:
     _require_independent_voltages(readings)
     injection = readings.injection_va
     p, q = injection.real, injection.imag
-    apart = q - p * np.vdot(p, q) / np.vdot(p, p)
-    one_power_factor = np.linalg.norm(apart) <= MIN_REACTIVE_SHARE * np.linalg.norm(injection)
+    along, apart = np.linalg.svdvals([p.ravel(), q.ravel()])
+    one_power_factor = apart <= MIN_REACTIVE_SHARE * along
     fit = fit_symmetric(readings.squared_rise, p, q, ASSUMED_LAMBDA if one_power_factor else None)
 
     notes = []

@@ -140,6 +140,12 @@ def test_a_gain_error_is_found_out():
     assert "branches to m006 plainly better" in failures(model)["voltage_residual"]
 
 
+def test_power_of_the_wrong_sign_is_found_out():
+    model = learn_samples(replace(SAMPLES, p_w=-SAMPLES.p_w, q_var=-SAMPLES.q_var), (), PUBLISHED)
+
+    assert "positive when consumed" in failures(model)["load_variation"]
+
+
 def test_an_unmetered_load_fails_the_voltage_check():
     model = learn_samples(only_channels(SAMPLES, [0, 1, 2, 3, 4, 5]), (), PUBLISHED)
 
