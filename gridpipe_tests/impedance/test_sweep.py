@@ -3,12 +3,14 @@
 from dataclasses import replace
 from functools import cache
 
+import cvxpy
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridpipe.errors import FeederError
 from gridpipe.impedance.buses import pool_voltages
 from gridpipe.impedance.sweep import ESTIMATE_KEPT, RATIO_KEPT, fit_all_layers, fit_layer
 from gridpipe.options import LearnOptions
@@ -163,6 +165,21 @@ def test_a_branch_that_the_readings_cannot_show_keeps_its_estimate(blank):
 
     assert last["solver_status"] == ESTIMATE_KEPT
     assert list(last[OHMS[:2]]) == list(start.branches[OHMS[:2]].iloc[-1])
+
+
+def test_a_failing_conic_solver_keeps_the_estimates_or_fails_the_feeder(monkeypatch):
+    def fail(*_, **__):
+        raise cvxpy.SolverError
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    samples, topology, _ = case(every_bus=True)
+
+    swept = sweep(samples, topology, solver="conic")
+
+    assert set(swept["solver_status"]) == {f"{ESTIMATE_KEPT}, solver_error"}
+    assert errors(swept, topology).max() < 1e-12
+    with pytest.raises(FeederError, match="--solver direct"):
+        sweep(samples, topology, method="laplacian", solver="conic")
 
 
 def own_ohm(branches):
