@@ -1,36 +1,190 @@
 """The meters and conductors files."""
 
-from os import PathLike
+import re
 
+import numpy as np
 import pandas as pd
 
+from gridpipe.errors import InputError
 from gridpipe.network.conductors import Conductor, Library
+from gridpipe.readings.cells import is_missing
+from gridpipe.readings.files import PathLike
+from gridpipe.readings.headers import find_measure, find_phase, find_role
 from gridpipe.readings.options import ReadOptions
+from gridpipe.readings.quality import NO, YES
+from gridpipe.readings.sheets import Sheet
+from gridpipe.readings.tables import Table, match_columns, read_table
+from gridpipe.readings.words import squash
 
-Source = pd.DataFrame | str | PathLike[str]
+_METER_COLUMNS = {
+    "meter_id": [],
+    "feeder_id": [],
+    "is_head": ["head", "head meter", "is head meter", "feeder head", "is source", "is root"],
+    "phases": [
+        *("number of phases", "no of phases", "num phases", "n phases", "phase count"),
+        *("phasen", "anzahl phasen", "phasenzahl", "fases", "nombre de phases"),
+    ],
+    "phase": ["recorded phase", "connected phase", "phase id", "phase code", "phasing", "fase"],
+    "role": ["meter role", "meter type", "type"],
+}
+_HEAD_ROLES = {"head", "headmeter", "feederhead", "transformer", "substation", "source"}
+# Each unit of length, by how many of it make a kilometre.
+_PER_KM = {"km": 1.0, "m": 1e3, "mile": 1 / 1.609344, "mi": 1 / 1.609344, "kft": 1 / 0.3048}
+_PER_KM |= {"1000ft": _PER_KM["kft"], "ft": 1e3 / 0.3048}
 
 
-def _table(source: Source) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source.astype(object).where(source.notna(), "").astype(str)
-    return pd.read_csv(source, dtype=str, keep_default_na=False)
+def _per_length(symbols: list[str], length: str) -> list[str]:
+    units = [f"{ohm} {per} {length}" for ohm in ("ohm", "ohms") for per in ("per", "")]
+    return [f"{symbol} {unit}" for symbol in symbols for unit in (*units, f"per {length}")]
 
 
-def read_meters(source: Source, *, options: ReadOptions) -> pd.DataFrame:
-    """`feeder_id` ("" if not given), `meter_id`, `is_head`, `phases` (0) and `phase` ("")."""
+_CONDUCTOR_COLUMNS = {
+    "conductor": [
+        *("conductor name", "conductor type", "conductor id", "cable", "cable type", "line type"),
+        *(
+            "linecode",
+            "std type",
+            "name",
+            "type",
+            "code",
+            "leiter",
+            "kabel",
+            "kabeltyp",
+            "typ",
+            "id",
+        ),
+    ],
+    "rx_ratio": ["r/x", "r to x", "r over x", "ratio r/x", "r/x verhaltnis"],
+    "xr_ratio": ["x/r", "x to r", "x over r", "ratio x/r"],
+    **{
+        f"{symbols[0]}_ohm_per_{length}": _per_length(symbols, length)
+        for symbols in (
+            ["r", "r1", "rac", "resistance", "widerstand"],
+            ["x", "x1", "reactance", "reaktanz"],
+        )
+        for length in _PER_KM
+    },
+}
+# Ratios are printed to two or three digits. Further apart than this, one column is wrong.
+RATIO_TOLERANCE = 0.05
+
+
+def read_meters(source: pd.DataFrame | PathLike, *, options: ReadOptions) -> pd.DataFrame:
+    """`feeder_id` ("" if not given), `meter_id`, `is_head` (NA), `phases` (0) and `phase` ("")."""
+    table = read_table(source, _METER_COLUMNS, required=["meter_id"], options=options)
+    meters, feeders = table.ids("meter_id"), table.ids("feeder_id")
+    rows = zip(feeders, meters, _heads(table), *_phases(table), strict=True)
+    kept: dict[tuple[str, str], tuple[object, ...]] = {}
+    for index, row in enumerate(rows):
+        if not row[1]:
+            table.fault(index, "meter_id", "the meter's ID is missing")
+        elif kept.setdefault(row[:2], row) != row:
+            table.fault(
+                index, "meter_id", f"{row[1]!r} is listed above with other details. Keep one"
+            )
+    table.check()
     names = ["feeder_id", "meter_id", "is_head", "phases", "phase"]
-    table = _table(source).reindex(columns=names, fill_value="").reset_index(drop=True)
-    truth = {"true": True, "1": True, "false": False, "0": False}
-    return table.assign(
-        is_head=table["is_head"].str.lower().map(truth).astype("boolean"),
-        phases=table["phases"].replace("", "0").astype(float).astype(int),
+    register = pd.DataFrame(list(kept.values()), columns=names)
+    return register.astype({"is_head": "boolean", "phases": np.int64})
+
+
+def _heads(table: Table) -> list[bool | None]:
+    if "is_head" not in table:
+        return [squash(role) in _HEAD_ROLES or None for role in table.text("role")]
+    heads: list[bool | None] = []
+    for index, cell in enumerate(table.text("is_head")):
+        word = squash(re.sub(r"[.,]0*(e\+?0+)?$", "", cell, flags=re.IGNORECASE))
+        heads.append(True if word in YES | {"head"} else False if word in NO else None)
+        if heads[-1] is None and not is_missing(cell):
+            table.fault(index, "is_head", f"{cell[:40]!r} is neither true nor false")
+    return heads
+
+
+def _phase_count(cell: str) -> int | None:
+    word = squash(re.sub(r"[.,]0*(e\+?0+)?$", "", cell, flags=re.IGNORECASE))
+    if re.fullmatch(r"(1|one|single|mono|ein)(p|ph|phase|phasig|fase|fasico)?", word):
+        return 1
+    if re.fullmatch(r"(3|three|tri|drei|poly)(p|ph|phase|phasig|fase|fasico)?|abc|l1l2l3", word):
+        return 3
+    return 0 if is_missing(cell) else None
+
+
+def _phases(table: Table) -> tuple[list[int], list[str]]:
+    """Each meter's number of phases and its phase. Either column may hold the other's words."""
+    cells = table.text("phase")
+    # A column "phase" of ones and threes counts them: nobody has no meter on L2.
+    are_counts = "phases" not in table and set(cells) - {""} == {"1", "3"}
+    counts, phases = [], []
+    for index, (count_cell, cell) in enumerate(zip(table.text("phases"), cells, strict=True)):
+        count, phase = _phase_count(count_cell), "" if is_missing(cell) else find_phase(cell)
+        if are_counts or (not phase and _phase_count(cell)):
+            count, phase = count or _phase_count(cell), ""
+        elif count is None and not cell and (phase := find_phase(count_cell)) and count_cell != "2":
+            count = 1
+        if count is None:
+            table.fault(index, "phases", f"{count_cell[:40]!r} is not 1 or 3")
+        if phase is None and cell:
+            table.fault(index, "phase", f"{cell[:40]!r} is not a phase such as A or L1")
+        counts.append(count or 0)
+        phases.append(phase or "")
+    colours = {"Y": "B", "B": "C"} if "Y" in phases else {}
+    return counts, [colours.get(phase, phase) for phase in phases]
+
+
+def read_conductors(source: pd.DataFrame | PathLike, *, options: ReadOptions) -> Library:
+    table = read_table(source, _CONDUCTOR_COLUMNS, required=["conductor"], options=options)
+    present = {name for name in _CONDUCTOR_COLUMNS if name in table}
+    if not present & {"rx_ratio", "xr_ratio"} and not {"r", "x"} <= {n[0] for n in present}:
+        raise InputError(
+            f"{table.name}: needs the column rx_ratio, or both r_ohm_per_km and x_ohm_per_km. "
+            "A resistance or reactance needs its unit in the header."
+        )
+    values = {name: _positive(table, name) for name in present - {"conductor"}}
+    nothing = np.full(len(table), np.nan)
+    r, x = (
+        next(
+            (values[n] * per for u, per in _PER_KM.items() if (n := f"{s}_ohm_per_{u}") in values),
+            nothing,
+        )
+        for s in "rx"
     )
+    stated = values.get("rx_ratio", 1 / values.get("xr_ratio", nothing))
+    ratios = np.where(np.isnan(r / x), stated, r / x)
+    r = np.where(np.isnan(r), x * ratios, r)
+    library: dict[str, Conductor] = {}
+    for index, name in enumerate(table.text("conductor")):
+        per_km = None if np.isnan(r[index]) else float(r[index])
+        conductor = Conductor(name, float(ratios[index]), per_km)
+        if not name:
+            table.fault(index, "conductor", "the name is missing")
+        elif np.isnan(ratios[index]):
+            table.fault(index, "conductor", f"{name!r} needs a ratio, or both r and x per km")
+        elif abs(stated[index] / ratios[index] - 1) > RATIO_TOLERANCE:
+            table.fault(index, "rx_ratio", f"r and x give {ratios[index]:.3g} instead. Mend one")
+        elif library.setdefault(name, conductor) != conductor:
+            table.fault(index, "conductor", f"{name!r} is listed above with other values. Keep one")
+    table.check()
+    if not library:
+        raise InputError(f"{table.name}: lists no conductors.")
+    return tuple(library.values())
 
 
-def read_conductors(source: Source, *, options: ReadOptions) -> Library:
-    library = []
-    for row in _table(source).to_dict("records"):
-        r = float(row["r_ohm_per_km"]) if row.get("r_ohm_per_km") else None
-        ratio = r / float(row["x_ohm_per_km"]) if r else float(row["rx_ratio"])
-        library.append(Conductor(row["conductor"], ratio, r))
-    return tuple(library)
+def _positive(table: Table, name: str) -> np.ndarray:
+    values = table.numbers(name)
+    for index in np.flatnonzero(values <= 0):
+        table.fault(index, name, f"{values[index]:g} is not above zero")
+    return np.where(values > 0, values, np.nan)
+
+
+def looks_like_register(sheet: Sheet) -> bool:
+    """Whether a sheet that was offered as readings is a meters or a conductors file."""
+    for _, cells in sheet.head[:10]:
+        if len(cells) > 23 or any(find_role(cell)[0] == "value" for cell in cells):
+            return False
+        if any(find_measure(cell) for cell in cells) and "time" in (find_role(c)[0] for c in cells):
+            return False
+        meters = match_columns(cells, _METER_COLUMNS, {}).keys()
+        conductors = match_columns(cells, _CONDUCTOR_COLUMNS, {})
+        if ("meter_id" in meters and meters & {"is_head", "phases"}) or len(conductors) > 1:
+            return True
+    return False

@@ -1,0 +1,112 @@
+"""From what the user named to the sheets that hold readings."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+import pandas as pd
+
+from gridpipe.errors import InputError
+from gridpipe.readings.columns import Unfit
+from gridpipe.readings.faults import Faults, setting
+from gridpipe.readings.files import File, PathLike, is_skipped, is_stray, list_files, unpack
+from gridpipe.readings.formats import open_sheets
+from gridpipe.readings.header_rows import find_layout
+from gridpipe.readings.options import ReadOptions
+from gridpipe.readings.registers import looks_like_register
+from gridpipe.readings.sheets import NotATable, Sheet, frame_sheet
+from gridpipe.readings.text import Workspace
+from gridpipe.readings.timing import Source
+
+Input = pd.DataFrame | PathLike
+Inputs = Input | Sequence[Input]
+
+
+@dataclass
+class Found:
+    """skipped: what holds no readings, and why. unclear: sheets of numbers of no known quantity."""
+
+    sources: list[Source] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    unclear: list[tuple[Sheet, Unfit]] = field(default_factory=list)
+
+    def check_unclear(self, meters: Collection[str], faults: Faults) -> None:
+        """A sheet whose columns are the delivery's meters is not a stray one."""
+        for sheet, unfit in self.unclear:
+            if set(unfit.headers) & set(meters) - {""} or not self.sources:
+                faults.add(*_messages(sheet, unfit))
+            else:
+                self.skipped.append(f"{sheet.name}: its columns are no meters or quantities.")
+
+
+def discover(
+    inputs: Inputs,
+    workspace: Workspace,
+    options: ReadOptions,
+    known: Collection[str],
+    faults: Faults,
+) -> Found:
+    found = Found()
+    for sheet in _sheets(inputs, workspace, options, found, faults):
+        try:
+            if sheet.tab and is_skipped(sheet.tab, options.skip):
+                found.skipped.append(f"{sheet.name}: matches the `skip` setting.")
+                continue
+            layout = find_layout(sheet, options, known)
+            if not layout.states_units and looks_like_register(sheet):
+                raise Unfit(Unfit.NO_TABLE)
+            found.sources.append(Source(sheet, layout))
+        except InputError as error:
+            faults.add(*error.faults)
+        except Unfit as unfit:
+            if looks_like_register(sheet):
+                found.skipped.append(
+                    f"{sheet.name}: lists meters or conductors, which are read only from "
+                    "--meters and --conductors."
+                )
+            elif sheet.named or unfit.progress == Unfit.READINGS:
+                faults.add(*_messages(sheet, unfit))
+            elif unfit.progress == Unfit.NO_QUANTITY:
+                found.unclear.append((sheet, unfit))
+            else:
+                found.skipped.append(f"{sheet.name}: {unfit.causes[0].split('. ')[0]}.")
+    return found
+
+
+def _messages(sheet: Sheet, unfit: Unfit) -> list[str]:
+    pattern = setting(f'skip = ["{sheet.tab or PurePath(sheet.file_name).name}"]')
+    otherwise = "" if sheet.named else f" If it holds no readings, {pattern}."
+    return [f"{sheet.name}: {cause}.{otherwise}" for cause in unfit.causes]
+
+
+def _sheets(
+    inputs: Inputs, workspace: Workspace, options: ReadOptions, found: Found, faults: Faults
+) -> Iterator[Sheet]:
+    items = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    frames = [item for item in items if isinstance(item, pd.DataFrame)]
+    paths = [item for item in items if not isinstance(item, pd.DataFrame)]
+
+    def is_wanted(file: File) -> bool:
+        if is_skipped(PurePath(file.name).name, options.skip):
+            found.skipped.append(f"{file.name}: matches the `skip` setting.")
+        elif is_stray(file):
+            found.skipped.append(f"{file.name}: is not CSV, Parquet or a workbook.")
+        else:
+            return True
+        return False
+
+    for packed in filter(is_wanted, list_files(paths) if paths or not frames else []):
+        try:
+            files = list(filter(is_wanted, unpack(packed, workspace.folder)))
+        except InputError as error:
+            faults.add(*error.faults)
+            continue
+        for file in files:
+            try:
+                yield from open_sheets(file, workspace, options)
+            except NotATable as error:
+                (faults.add if file.named else found.skipped.append)(*error.faults)
+            except InputError as error:
+                faults.add(*error.faults)
+    for number, frame in enumerate(frames, 1):
+        yield frame_sheet(frame, "The DataFrame" if len(items) == 1 else f"DataFrame {number}")

@@ -1,0 +1,178 @@
+"""The words that meter systems use in headers, and how a header is cut into them.
+
+English, German, French, Spanish, Portuguese, Italian, Dutch, the Nordic languages and Polish,
+in lower case and without accents.
+"""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_WORDS_BY_TAG = {
+    # What is measured.
+    "voltage": "voltage voltages volt volts u vrms urms vln vavg uavg vmag vm spannung spannungen "
+    "tension tensao tensione voltaje spanning spenning spaending jannite napiecie",
+    "current": "current currents amp amps ampere amperes i irms iavg strom stromstarke courant "
+    "intensite corriente intensidad corrente stroom prad virta",
+    "pf": "pf cosphi cos powerfactor leistungsfaktor fp",
+    "active": "active real p wirk activa ativa attiva actief actieve aktiv czynna",
+    "reactive": "reactive q blind reactiva reativa reattiva reactief reactieve reaktiv bierna",
+    "apparent": "apparent s schein apparente aparente",
+    "power": "power demand load leistung last puissance potencia potenza vermogen effekt teho moc",
+    "energy": "energy energie energia energi arbeit",
+    "use": "consumption usage consumed verbrauch consommation consumo verbruik forbrug forbruk "
+    "forbrukning kulutus zuzycie",
+    "import": "import imported imp delivered del forward fwd in bezug soutirage soutiree "
+    "importada prelevata levering afname pobor lag lagging inductive ind induktiv",
+    "export": "export exported exp received rec reverse rev out einspeisung lieferung abgabe "
+    "injection injectee exportada immessa teruglevering injectie lead leading capacitive cap "
+    "kapazitiv generation generated production erzeugung",
+    "net": "net netto saldo",
+    "register": "cumulative cumulated cum accumulated register index stand zahlerstand "
+    "zaehlerstand kumuliert acumulada acumulado summation odometer counter",
+    "line": "ll vll ull linetoline verkettet composee",
+    # Words of a figure that is no reading, though it has a reading's unit.
+    "other": "min max minimum maximum peak thd harmonic harmonics angle winkel nominal nenn "
+    "rated contracted contract limit std stdev deviation unbalance imbalance sag swell dip "
+    "flicker neutral battery forecast cost price frequency freq hz temperature temp count drop "
+    "level capacity installed pv solar annual loss losses",
+    # What identifies a reading.
+    "meter": "meter meters zahler zaehler compteur contador medidor contatore misuratore matare "
+    "maler maaler mittari licznik device gerat serial sn seriennummer msn badge",
+    "point": "mpan nmi pod cups ean prm pdl malo melo esiid mprn icp sdp lclid zahlpunkt "
+    "zaehlpunkt messlokation marktlokation messpunkt messstelle servicepoint usagepoint "
+    "meteringpoint bus node knoten endpoint",
+    "customer": "customer kunde client cliente account premise site household house consumer "
+    "location asset sensor",
+    "id": "id identifier identifiant no nr num number nummer numero name code key ref mrid",
+    "feeder": "feeder circuit abgang strang depart alimentador",
+    "transformer": "transformer trafo transformator transformateur transformador substation "
+    "station ortsnetzstation",
+    "phase": "phase ph fase faza vaihe leg",
+    "phases": "phases phasen fases",
+    "channel": "channel kanal canal obis measurement quantity variable parameter metric measurand "
+    "tag signal messgrosse grandeur magnitud attribute field kennzahl",
+    "type": "type typ tipo art kind description",
+    "unit": "unit units uom einheit unite unidad unidade unita eenheid enhet",
+    "direction": "direction flow richtung sens sentido",
+    "value": "value values val wert messwert valeur valor valore waarde verdi varde wartosc "
+    "amount volume menge",
+    "reading": "reading readings read lectura lettura",
+    "quality": "quality status flag flags qualitat qualitaet qualite calidad qualita kwaliteit "
+    "qc vee validation",
+    "estimated": "estimated estimate substituted ersatzwert geschatzt estime estimado "
+    "interpolated invalid",
+    "valid": "valid validated validity gultig",
+    "multiplier": "multiplier mult ct ratio wandlerfaktor faktor factor scale scaling scaler",
+    "revision": "version revision updated modified created inserted ingested loaded",
+    "time": "timestamp timestamps datetime time date ts dt dttm tstp dtm t zeit datum uhrzeit "
+    "zeitstempel zeitpunkt horodate horodatage heure fecha hora ora tijd tid tidspunkt dato "
+    "aika czas epoch unix utc gmt local stamp",
+    "start": "start starting begin beginning from beginn von debut inicio inizio van fra",
+    "end": "end ending ended to until ende bis fin fim fine tot til",
+    "period": "period periode periodo interval intervall slot hh he",
+    "zone": "timezone tz zone offset zeitzone",
+    "year": "year jahr annee ano anno",
+    "month": "month monat mois mes mese",
+    "day": "day jour dia giorno",
+    "hour": "hour stunde",
+    "minute": "minute minuto",
+    "ignore": "ignore",
+    # Words that add nothing.
+    "": "avg average mean rms total tot sum summe gesamt totale inst instantaneous measured actual "
+    "mittel mittelwert moyenne media medio of the de du di der at is n ln smart data mag "
+    "magnitude eff ac measure settlement trading sample electric electricity grid all phi",
+}
+# "tot" is Dutch for "until", but far more often short for "total": the later entry wins.
+TAGS = {word: tag for tag, words in _WORDS_BY_TAG.items() for word in words.split()}
+
+# Y is the middle one of red, yellow and blue. Where it occurs, B is the third phase.
+PHASES = {
+    **dict.fromkeys(["a", "l1", "1", "r", "an", "rn", "red"], "A"),
+    **dict.fromkeys(["b", "l2", "2", "s", "bn"], "B"),
+    **dict.fromkeys(["c", "l3", "3", "t", "cn", "blue"], "C"),
+    **dict.fromkeys(["y", "yn", "yellow"], "Y"),
+}
+PHASE_PAIRS = {
+    **dict.fromkeys(["ab", "12", "l12", "ry"], "ab"),
+    **dict.fromkeys(["bc", "23", "l23", "yb"], "bc"),
+    **dict.fromkeys(["ca", "ac", "31", "13", "l31", "br"], "ca"),
+}
+UNIT = re.compile(r"([kmMd]?)(v|w|var|va|wh|varh|a)")
+QUADRANTS = {"qi": "1", "qii": "2", "qiii": "3", "qiv": "4"}
+
+_PHRASES = [
+    (re.compile(pattern.replace(" ", r"[\s_-]*"), re.IGNORECASE), f" {words} ")
+    for pattern, words in {
+        r"power factor|fa[ck]?t(eu|o)r (de|di) (puissance|potencia|potenza)|cos \(?(φ|phi)": "pf",
+        r"line (to )?line|phase (to )?phase|(?<![a-z])l-l(?![a-z\d])": "ll",
+        r"(line|phase) (to )?(neutral|ground)|(?<![a-z])l-n(?![a-z])": "ln",
+        r"(?<![a-z])([uv]?) l([123]) l([123])": r"\1 \2\3",
+        r"(service|usage|metering|meter|supply|delivery) point|point de livraison": "servicepoint",
+        r"(3|three|1|single) ph(ase)?(?![a-z])": "total",
+        r"\d+ min(ute)?s?(?![a-z])|half hour(ly)?|/hh": "",
+        r"time zone": "timezone",
+        r"(?<![a-z])(p\.u\.?|pu|per unit)(?![a-z])|%": "relative",
+        r"(?<![a-z])a\+|\+a(?![a-z])": "active import",
+        r"(?<![a-z])a-(?![a-z\d])|(?<![\w)])-a(?![a-z])": "active export",
+        r"(?<![a-z])r\+|\+r(?![a-z])": "reactive import",
+        r"(?<![a-z])r-(?![a-z\d])|(?<![\w)])-r(?![a-z])": "reactive export",
+        r"(?<=[a-z(])\+(?!\d)|^\+": "import",
+        r"(?<=[a-z(])-(?=$|[\s_(\[)])|^-(?=[a-z])": "export",
+    }.items()
+]
+# Units are spelled with capitals in odd places, so they are set apart before camelCase is cut.
+_CAPITALISED_UNIT = re.compile(r"(?<![A-Z])[kK](?:V[Aa][Rr][Hh]?|W[Hh]|VA|W|V)(?![a-z])")
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_SYMBOL_AND_PHASE = re.compile(r"(v|u|i|p|q|pf|kw|kvar|kwh)(l\d+|\d+|[abcrsty]|ab|bc|ca)n?")
+_LETTERS = str.maketrans({"ß": "ss", "ø": "o", "æ": "ae", "ł": "l", "Ω": "ohm"})
+
+
+def plain(text: str) -> str:
+    """The text without accents."""
+    letters = unicodedata.normalize("NFKD", text).translate(_LETTERS)
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def squash(text: str) -> str:
+    """The text without case, accents, spaces or punctuation, for comparing names."""
+    return re.sub(r"[\W_]+", "", plain(text).casefold())
+
+
+@lru_cache(maxsize=4096)
+def split_words(text: str) -> tuple[str, ...]:
+    """ "Wirkleistung L1 (kW)" gives wirk, leistung, l1, kw. Mega is M, and milli m."""
+    text = plain(text[:200]).strip()
+    for pattern, replacement in _PHRASES:
+        text = pattern.sub(replacement, text)
+    return tuple(word for chunk in re.findall(r"[^\W_]+", text) for word in _split_chunk(chunk))
+
+
+def _split_chunk(chunk: str, *, camel: bool = True) -> list[str]:
+    word = chunk.lower()
+    if unit := UNIT.fullmatch(word):
+        # Nobody means milliwatts by "mw", but "mv" and "ma" are milli unless the M stands out.
+        mega = unit[1] == "m" and chunk != "mW" and (unit[2] not in ("v", "a"))
+        return ["M" + unit[2] if mega else word]
+    if word in TAGS or word in PHASES or word in PHASE_PAIRS or word in QUADRANTS:
+        return [word]
+    if joined := _SYMBOL_AND_PHASE.fullmatch(word):
+        return [joined[1], joined[2]]
+    if camel:
+        spaced = _CAPITALISED_UNIT.sub(lambda unit: f" {unit[0].lower()} ", chunk)
+        parts = _CAMEL.sub(" ", spaced).split()
+        return [word for part in parts for word in _split_chunk(part, camel=False)]
+    return _split_compound(word) or [word]
+
+
+def _split_compound(word: str) -> list[str] | None:
+    """Known words written as one, such as "zahlernummer", the longest first."""
+    if not word or word in PHASES or word in ("id", "nr", "no", "kv", "kw"):
+        return [word] if word else []
+    for length in range(min(len(word), 20), 2, -1):
+        first = word[:length]
+        if first in TAGS or (UNIT.fullmatch(first) and first[0] == "k"):
+            rest = _split_compound(word[length:])
+            if rest is not None:
+                return [first, *rest]
+    return None

@@ -1,0 +1,152 @@
+"""Time zones by name, and local stamps to UTC across both clock changes."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.arrays import Bools, Ints
+
+# Times are microseconds since 1970, as int64.
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+NO_TIME = np.iinfo(np.int64).min
+
+# Hours ahead of UTC. IST, CST and AST each stand for several zones, and so are not here.
+_ABBREVIATIONS = {
+    name: hours
+    for hours, names in {
+        0: "Z UTC GMT WET",
+        1: "CET MEZ BST WEST",
+        2: "CEST MESZ EET SAST",
+        3: "EEST MSK",
+        8: "AWST SGT HKT",
+        9: "JST KST",
+        9.5: "ACST",
+        10: "AEST",
+        10.5: "ACDT",
+        11: "AEDT",
+        12: "NZST",
+        13: "NZDT",
+        -3: "ADT BRT",
+        -4: "EDT",
+        -5: "EST CDT",
+        -6: "MDT",
+        -7: "MST PDT",
+        -8: "PST AKDT",
+        -9: "AKST",
+        -10: "HST",
+    }.items()
+    for name in names.split()
+}
+_OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?::?([0-5]\d))?(?::00)?(?:\s*\[?[A-Z].*)?")
+# A series is in order if nearly all its steps go one way; a few may be late corrections.
+ORDERED_SHARE = 0.9
+
+
+@cache
+def find_zone(name: str) -> tzinfo | None:
+    """The zone that an offset, an IANA name or an abbreviation stands for."""
+    name = name.strip().replace("\u2212", "-")
+    if offset := _OFFSET.fullmatch(name.upper()):
+        shift = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(-shift if offset[1] == "-" else shift) if int(offset[2]) <= 14 else None
+    if name.upper() in ("Z", "UTC", "GMT"):
+        return UTC
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        spelled = [known for known in available_timezones() if known.lower() == name.lower()]
+        return ZoneInfo(spelled[0]) if spelled else _abbreviated(name)
+
+
+def _abbreviated(name: str) -> tzinfo | None:
+    hours = _ABBREVIATIONS.get(name.upper())
+    return None if hours is None else timezone(timedelta(hours=hours))
+
+
+def zone_of_stamp(mark: str, default: tzinfo) -> tzinfo | None:
+    """The zone that is written after a stamp. There CET is winter time, not a region."""
+    mark = mark.strip(" ()[]")
+    for month in (1, 7):
+        moment = datetime(2020, month, 1, tzinfo=default)
+        if moment.tzname() == mark.upper():
+            return timezone(moment.utcoffset() or timedelta())
+    return _abbreviated(mark) or find_zone(mark)
+
+
+def zone_in_header(header: str, default: tzinfo) -> tzinfo:
+    """The zone in a header such as "Time (UTC+1)"; otherwise the default."""
+    spaced = re.sub(r"(?<=[a-z])(?=UTC|Utc)|(?<=UTC)(?=[A-Z])", " ", header)
+    for mark in re.findall(r"[A-Z][a-z]+/[A-Z]\w+|[A-Za-z]{3,4}(?:\s?[+-][\d:]+)?", spaced):
+        if re.match(r"(?i)utc|gmt", mark) or "/" in mark:
+            if zone := find_zone(mark):
+                return zone
+        # People write "CET" for a clock that also shows CEST, so the setting comes first.
+        elif default is UTC and mark.isupper() and (zone := _abbreviated(mark)):
+            return zone
+    return default
+
+
+def fixed_offset(zone: tzinfo) -> int | None:
+    offset = zone.utcoffset(None)
+    return None if offset is None else offset // timedelta(microseconds=1)
+
+
+def possible_instants(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
+    """The earliest and latest UTC time that each wall-clock time can be. NO_TIME if skipped."""
+    codes, distinct = pd.factorize(local)
+    index = pd.DatetimeIndex(distinct.view("datetime64[us]"))
+    one, other = (
+        index.tz_localize(zone, ambiguous=np.full(len(index), summer), nonexistent="NaT").asi8
+        for summer in (True, False)
+    )
+    return np.minimum(one, other)[codes], np.maximum(one, other)[codes]
+
+
+def to_utc(local: Ints, zone: tzinfo, series: Ints, is_end: Bools) -> tuple[Ints, Bools]:
+    """UTC for wall-clock stamps in file order, and which of them the clock skipped.
+
+    The hour that repeats in autumn is told apart by the order of each series' rows. A stamp that
+    was skipped, or whose order does not tell, becomes NO_TIME.
+    """
+    early, late = possible_instants(local, zone)
+    # The last interval of winter may end at "02:00", though the clock then shows 03:00.
+    ends = np.flatnonzero((early == NO_TIME) & is_end)
+    before = possible_instants(local[ends] - SECOND, zone)[0]
+    early[ends] = late[ends] = np.where(before == NO_TIME, NO_TIME, before + SECOND)
+    skipped, twice = early == NO_TIME, early != late
+    if twice.any():
+        order = np.argsort(series, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
+            for day in np.unique(local[rows[twice[rows]]] // (7 * DAY)):
+                repeated = twice[rows] & (local[rows] // (7 * DAY) == day)
+                second = _second_pass(local[rows], repeated)
+                at = rows[repeated]
+                early[at] = NO_TIME if second is None else np.where(second, late[at], early[at])
+    return early, skipped
+
+
+def _second_pass(local: Ints, repeated: Bools) -> Bools | None:
+    """Which of a series' stamps in the repeated hour come after the clock went back."""
+    steps = np.sign(np.diff(local[~repeated]))
+    steps = steps[steps != 0]
+    if (steps < 0).sum() > ORDERED_SHARE * len(steps):
+        backwards = _second_pass(local[::-1], repeated[::-1])
+        return None if backwards is None else backwards[::-1]
+    if (steps > 0).sum() < ORDERED_SHARE * len(steps):
+        return None
+    stamps = local[repeated]
+    turns = np.flatnonzero(np.diff(stamps) <= 0)
+    if len(turns) == 1:
+        return np.arange(len(stamps)) > turns[0]
+    if len(turns) and (np.unique(stamps, return_counts=True)[1] == 2).all():
+        return pd.Index(stamps).duplicated()
+    if not len(turns) and repeated[0] != repeated[-1]:  # the file starts or ends in that hour
+        return np.full(len(stamps), repeated[0])
+    return None

@@ -1,0 +1,178 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridpipe.readings import ReadOptions, read_meters
+from gridpipe_tests.readings.samples import assert_reads, read, refusal, truth
+
+TRUTH = truth()
+KEYS = TRUTH[["timestamp", "meter_id", "voltage_v"]]
+P, Q = TRUTH.p_kw, TRUTH.q_kvar
+IMPORT, EXPORT = P.clip(lower=0) / 4, (-P).clip(lower=0) / 4
+
+
+def counted(energy, start=1000.0):
+    return start + energy.groupby(TRUTH.meter_id).cumsum()
+
+
+def without_power(rows):
+    return TRUTH.assign(p_kw=P.mask(rows), q_kvar=Q.mask(rows))
+
+
+FIRST = TRUTH.timestamp == TRUTH.timestamp.min()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"kWh": P / 4, "kvarh": Q / 4},
+        {"Energy (Wh)": P * 250, "Reactive energy (varh)": Q * 250},
+        {"kWh Delivered": IMPORT, "kWh Received": EXPORT, "kVARh Delivered": Q / 4},
+        {"A+ (kWh)": IMPORT, "A- (kWh)": -EXPORT, "R+ (kvarh)": Q / 4, "R- (kvarh)": Q * 0},
+        {"kwh": IMPORT, "export_kwh": EXPORT, "kvarh Q1": Q / 8, "kvarh Q2": Q / 8},
+        {"P+ kW": P.where(P > 0), "P- kW": -P.where(P < 0), "Q kvar": Q},
+        {
+            "Bezug HT kWh": IMPORT / 2,
+            "Bezug NT kWh": IMPORT / 2,
+            "Einspeisung kWh": EXPORT,
+            "kvar": Q,
+        },
+        {"1.8.0 [kWh]": IMPORT, "2.8.0 [kWh]": EXPORT, "3.8.0 [kvarh]": Q / 4},
+    ],
+)
+def test_power_from_interval_energy(columns):
+    assert_reads(KEYS.assign(**columns), TRUTH)
+
+
+def test_a_direction_column():
+    rows = [KEYS.assign(kwh=e, direction=d) for e, d in ((IMPORT, "Import"), (EXPORT, "Export"))]
+    assert_reads(pd.concat(rows), TRUTH.assign(q_kvar=np.nan))
+
+
+def test_import_and_export_under_one_name_are_refused():
+    rows = [KEYS.assign(kwh=energy, way=way) for energy, way in ((IMPORT, 1), (EXPORT, 2))]
+    assert "not used: 'way'" in refusal(pd.concat(rows))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([5, 10, 15, 30, 60]), st.floats(0, 0.3))
+def test_the_interval_comes_from_the_stamps_despite_gaps_and_jitter(seed, minutes, gaps):
+    rng = np.random.default_rng(seed)
+    table = truth(samples=120, meters=["a", "b"], freq=f"{minutes}min")
+    table["timestamp"] += pd.to_timedelta(rng.integers(-5, 5, len(table)), "s")
+    table = table[rng.random(len(table)) >= gaps]
+    energy = table.assign(kwh=table.p_kw * minutes / 60, interval_minutes=7).drop(columns="p_kw")
+    assert_reads(energy, table)
+
+
+def test_a_meter_that_changes_its_interval():
+    slow = truth(samples=48, meters=["a"], freq="30min")
+    fast = truth("2026-01-06", samples=96, meters=["a"])
+    parts = [t.assign(kwh=t.p_kw * hours) for t, hours in ((slow, 0.5), (fast, 0.25))]
+    assert_reads(pd.concat(parts).drop(columns="p_kw"), pd.concat([slow, fast]))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"import_kwh": counted(IMPORT), "export_kwh": counted(EXPORT), "kvarh": counted(Q / 4)},
+        {
+            "1-0:1.8.0 kWh": counted(IMPORT),
+            "1-0:2.8.0 kWh": counted(EXPORT),
+            "3.8.0 kvarh": counted(Q / 4),
+        },
+        {"kwh": counted(P / 4), "kvarh": counted(Q / 4, 0)},
+        {
+            "import_kwh": counted(IMPORT, 99_950) % 1e5,
+            "export_kwh": counted(EXPORT),
+            "kvarh": counted(Q / 4, 990) % 1e3,
+        },
+    ],
+)
+def test_power_from_registers(columns):
+    _, summary = assert_reads(KEYS.assign(**columns), without_power(FIRST), rtol=1e-8)
+    assert "cumulative registers" in summary
+
+
+def test_registers_across_files_gaps_and_a_reset(tmp_path):
+    step = TRUTH.groupby("meter_id").cumcount()
+    register = counted(IMPORT)
+    register -= (step >= 150) * register.where(step == 150).groupby(TRUTH.meter_id).transform("max")
+    table = KEYS.assign(import_kwh=register.mask(step == 20, 0 * P))[step != 50]
+    for day, rows in table.groupby(table.timestamp.dt.date):
+        rows.to_csv(tmp_path / f"{day}.csv", index=False)
+    lost = step.isin([0, 20, 21, 51, 150])
+    expected = TRUTH.assign(p_kw=(IMPORT * 4).mask(lost), q_kvar=np.nan)[step != 50]
+    assert_reads(tmp_path, expected, rtol=1e-8)
+
+
+def test_registers_read_at_the_start_of_the_voltages_interval():
+    table = KEYS.assign(kwh=counted(P / 4) - P / 4, kvarh=counted(Q / 4) - Q / 4)
+    assert_reads(table, without_power(TRUTH.timestamp == TRUTH.timestamp.max()), rtol=1e-8)
+
+
+def test_the_setting_overrides_what_the_values_suggest():
+    table = KEYS.assign(kwh=counted(IMPORT, 0))
+    assert read(table, energy="interval")[0].p_kw.max() == pytest.approx(4 * table.kwh.max())
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+@pytest.mark.parametrize("percent", [1, 100])
+def test_power_from_current_and_power_factor(phases, percent):
+    size = np.hypot(P, Q)
+    table = KEYS.assign(current_a=size * 1e3 / KEYS.voltage_v / phases, PF=P / size * percent)
+    register = read_meters(KEYS[["meter_id"]].assign(phases=phases), options=ReadOptions())
+    assert_reads(table, TRUTH, register, rtol=1e-7)
+
+
+def test_a_current_per_phase_needs_no_count_of_phases():
+    size = np.hypot(P, Q)
+    table = KEYS.drop(columns="voltage_v").assign(cos_phi=P / size)
+    for phase in "abc":
+        table[f"voltage_{phase}"] = KEYS.voltage_v
+        table[f"current_{phase}"] = size * 1e3 / KEYS.voltage_v
+    assert_reads(table, pd.concat(TRUTH.assign(phase=phase) for phase in "ABC"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["Power Factor", "kVA"])
+def test_reactive_power_from_the_active(name):
+    size = np.hypot(P, Q)
+    assert_reads(
+        KEYS.assign(p_kw=P, **{name: size if name == "kVA" else P / size}), TRUTH, rtol=1e-7
+    )
+
+
+def test_current_alone_is_refused():
+    assert "give `phases` (1 or 3)" in refusal(KEYS.assign(current_a=5.0, pf=0.9))
+    assert "nor current with a power factor" in refusal(KEYS.assign(current_a=5.0))
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("quality", "A", "S14"),
+        ("Status", "", "Estimated"),
+        ("is_estimated", 0, 1),
+        ("valid", True, False),
+    ],
+)
+def test_estimated_readings_are_set_aside(header, good, bad):
+    flagged = np.arange(len(TRUTH)) % 7 == 0
+    reasons, _ = assert_reads(
+        TRUTH.assign(**{header: np.where(flagged, bad, good)}), TRUTH[~flagged]
+    )
+    assert reasons == {"flagged as estimated or invalid": flagged.sum()}
+
+
+def test_a_flag_for_one_quantity_leaves_the_others():
+    flagged = np.arange(len(TRUTH)) % 4 == 0
+    table = TRUTH.assign(voltage_quality=np.where(flagged, "E", "A"))
+    assert_reads(table, TRUTH.assign(voltage_v=TRUTH.voltage_v.mask(flagged)))
+
+
+def test_unknown_flags_need_the_setting():
+    flagged = np.arange(len(TRUTH)) % 7 == 3
+    table = TRUTH.assign(quality=np.where(flagged, 8, 1))
+    assert "measured_flags" in refusal(table)
+    assert_reads(table, TRUTH[~flagged], measured_flags=[1])

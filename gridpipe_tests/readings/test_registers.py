@@ -1,0 +1,88 @@
+import pandas as pd
+import pytest
+
+from gridpipe.errors import InputError
+from gridpipe.network.conductors import Conductor
+from gridpipe.readings import ReadOptions, read_conductors, read_meters, read_table
+from gridpipe_tests.readings.samples import write
+
+OPTIONS = ReadOptions()
+METERS = [["", "007", True, 3, ""], ["", "NA", False, 1, "B"], ["", "=x", pd.NA, 0, ""]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "meter_id,is_head,phases,phase\n007,True,3,\nNA,False,1,B\n'=x,,,\n",
+        "Liste\n\nZählernummer;Head;Phasen;Phase\n007;ja;3,0;L1-L2-L3\nNA;nein;1,0;L2\n=x;-;;\n;;;\n",
+        "Address\tMeter Serial\tIs Head\tPhase\na\t007\t1.0\tABC\nb\tNA\t0.0\t\nc\t=x\t\t\n".replace(
+            "0.0\t", "0.0\tsingle phase"
+        ),
+    ],
+)
+def test_meters(tmp_path, text):
+    found = read_meters(write(tmp_path / "m.csv", text), options=OPTIONS)
+    expected = pd.DataFrame(METERS, columns=found.columns).astype({"is_head": "boolean"})
+    pd.testing.assert_frame_equal(found, expected.replace("B", "") if "\t" in text else expected)
+
+
+def test_one_workbook_holds_both_tables(tmp_path):
+    with pd.ExcelWriter(tmp_path / "grid.xlsx") as book:
+        pd.DataFrame({"Cable": ["a"], "R/X": [2.125]}).to_excel(book, sheet_name="Cables")
+        meters = pd.DataFrame({"Meter": [1, 2, 3], "Feeder": "F", "Phase": list("RYB")})
+        meters.to_excel(book, sheet_name="Meters", startrow=2)
+    found = read_meters(tmp_path / "grid.xlsx", options=OPTIONS)
+    assert (found.feeder_id + found.meter_id + found.phase).tolist() == ["F1A", "F2B", "F3C"]
+    assert read_conductors(tmp_path / "grid.xlsx", options=OPTIONS) == (Conductor("a", 2.125),)
+
+
+def test_faults_in_the_meters_file_come_together(tmp_path):
+    text = "meter_id,is_head,phases,phase\na,maybe,1,A\n\nb,no,2,Q\n,no,1,A\nc,no,1,A\nc,no,3,\n"
+    with pytest.raises(InputError) as caught:
+        read_meters(write(tmp_path / "m.csv", text), options=OPTIONS)
+    places = {fault.split("m.csv, ")[1].split(":")[0] for fault in caught.value.faults}
+    columns = [(2, "is_head"), (4, "phases"), (4, "phase"), (5, "meter_id"), (7, "meter_id")]
+    assert places == {f"row {row}, column {name!r}" for row, name in columns}
+
+
+@pytest.mark.parametrize(
+    ("text", "r_ohm_per_km"),
+    [
+        ("conductor,rx_ratio\n4/0,2.5\n", None),
+        ("Name,X/R\n4/0,0.4\n", None),
+        ("Kabeltyp;R (Ω/km);X (Ω/km)\n4/0;0,2;0,08\n", 0.2),
+        ("Conductor,R1 [ohm/mile],X1 [ohm/mile]\n4/0,0.3218688,0.12874752\n", 0.2),
+        ("conductor,r_ohm_per_km,x_ohm_per_km,rx_ratio\n4/0,0.2,,2.5\n", 0.2),
+        ("conductor,R,X\n,ohm/km,ohm/km\n4/0,0.2,0.08\n", 0.2),
+    ],
+)
+def test_conductors(tmp_path, text, r_ohm_per_km):
+    (found,) = read_conductors(write(tmp_path / "c.csv", text), options=OPTIONS)
+    assert (found.name, found.rx_ratio) == ("4/0", pytest.approx(2.5))
+    assert found.r_ohm_per_km == pytest.approx(r_ohm_per_km)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("conductor,r,x\na,1,2\n", "needs its unit"),
+        ("conductor,rx_ratio\na,-1\n", "row 2, column 'rx_ratio': -1 is not above zero"),
+        ("conductor,rx_ratio\na,1\na,2\n", "listed above with other values"),
+        ("conductor,rx_ratio,r_ohm_per_km,x_ohm_per_km\na,2,1,2\n", "r and x give 0.5"),
+        ("conductor,rx_ratio\na,1,5\n", "more fields"),
+        ("conductor,rx_ratio\n", "lists no conductors"),
+        ("wire,rx_ratio\na,1\n", "has no column 'conductor'"),
+    ],
+)
+def test_unusable_conductors(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read_conductors(write(tmp_path / "c.csv", text), options=OPTIONS)
+
+
+def test_any_table_by_its_aliases(tmp_path):
+    path = write(tmp_path / "b.csv.gz", pd.DataFrame({"From Node": ["01"], "Ohms": ["1,5"]}))
+    options = ReadOptions(columns={"ohms": "r_ohm"})
+    columns = {"from_bus": ["from node"], "r_ohm": [], "x_ohm": []}
+    table = read_table(path, columns, required=["from_bus"], options=options)
+    assert (table.text("from_bus"), table.numbers("r_ohm").tolist()) == (["01"], [1.5])
+    assert "x_ohm" not in table
