@@ -62,13 +62,9 @@ def diagram(model: GridModel, tree: Tree, meters: pd.DataFrame) -> Spec:
         trace = _marks(layout.meters[kinds == kind], text[kinds == kind], marker | marker_line)
         scale = 1.7 if kind == style.HEAD else 1
         traces.append(trace | {"name": mark.label, "showlegend": True, "meta": {"scale": scale}})
-    for name, colour, symbol, marked in (
-        ("Flagged meter", style.FLAGGED, "circle-open", meters["flags"] != ""),
-        ("Uncertain phase", style.DOUBTFUL, "square-open", meters["phase_confidence"] < style.SURE),
-    ):
-        ring = {"color": colour, "symbol": symbol, "line": {"width": 2}}
-        trace = _marks(layout.meters[marked.to_numpy()], [], ring, name)
-        traces.append(trace | {"hoverinfo": "skip", "meta": {"scale": 1.9}})
+    ring = {"color": style.FLAGGED, "symbol": "circle-open", "line": {"width": 2}}
+    flagged = _marks(layout.meters[meters["flags"] != ""], [], ring, "Flagged meter")
+    traces.append(flagged | {"hoverinfo": "skip", "meta": {"scale": 1.9}})
 
     low, high = layout.extent
     columns, rows = high - low + 1

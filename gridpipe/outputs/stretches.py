@@ -18,9 +18,9 @@ Part = Literal["r", "x"]
 
 # The chance that noise alone makes any of a feeder's stretches differ, if the errors are right.
 FALSE_ALARM_RATE = 1e-3
-# A branch that one model merged lands on its neighbours, by at most about this many of their
-# standard errors: the square root of the chi-square under which branches are merged.
-MERGED_BRANCH_STDS = 3.5
+# A branch that one model merged lands on its neighbours. Their standard errors allow for that on
+# average; where the other tree shows such a branch, up to this many more are allowed.
+MERGED_BRANCH_STDS = 1.5
 # A branch that only one model has is a landmark too if it stands this many standard errors from
 # zero: more than noise can add to one that the other had reason to merge.
 NEW_BRANCH_STDS = 10.0

@@ -30,7 +30,7 @@ LINE = "#4a5561"
 DOUBTFUL = "#CC79A7"
 FLAGGED = "#D55E00"
 # A branch or a phase with less confidence than this is marked as doubtful.
-SURE = 0.95
+SURE = 0.9
 # Half the width of a 95% interval, in standard errors.
 MARGIN = 1.96
 

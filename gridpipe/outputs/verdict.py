@@ -21,8 +21,8 @@ HEADLINES: dict[Level, str] = {
     "good": "This model can be trusted, as far as these meters can see.",
 }
 # Each pair is the share past which a model is only fair, and the share past which it is weak.
-# Error in the predicted voltage differences: past a half, the noise rivals what is explained.
-VOLTAGE_ERROR = (0.25, 0.5)
+# Error in the predicted voltage differences: past 0.7, half of their variance is unexplained.
+VOLTAGE_ERROR = (0.4, 0.7)
 # Branches or phases in doubt, or meters without a place: past a third, doubt is the rule.
 IN_DOUBT = (0.1, 1 / 3)
 # The typical 95% margin of a branch's resistance: neighbouring cable sizes differ by a quarter.
@@ -54,7 +54,9 @@ def judge(result: FeederResult) -> Verdict:
 
     graded = [_voltages(model), _branches(model), _resistances(model), _places(model)]
     graded += [_phases(model)] if model.meters["phase"].notna().any() else []
-    graded += [(1.5, check.message) for check in findings.checks if not check.passed]
+    # A warning makes a model fair, but one that the feeder may be no tree puts all of it in doubt.
+    warnings = (check for check in findings.checks if not check.passed)
+    graded += [(2.5 if check.name == "radiality" else 1.5, check.message) for check in warnings]
     graded.sort(key=lambda reason: -int(reason[0]))
     concern = max(grade for grade, _ in graded)
     level: Level = "weak" if concern >= 2 else "fair" if concern >= 1 else "good"
@@ -146,14 +148,8 @@ def _flag_summary(findings: Findings) -> list[str]:
 def _doubts(model: GridModel) -> tuple[str, ...]:
     branches = doubtful_branches(model)
     names = list(branches["from_bus"] + " → " + branches["to_bus"])
-    meters = list(model.meters["meter_id"][model.meters["phase_confidence"] < SURE])
-    doubts = []
-    if names:
-        doubts.append(f"{count(len(names), 'doubtful branch', 'doubtful branches')}, dashed in "
-                      f"the diagram: {some(names, 3)}.")  # fmt: skip
-    if meters:
-        doubts.append(f"{count(len(meters), 'meter')} of uncertain phase: {some(meters)}.")
-    return tuple(doubts)
+    number = count(len(names), "doubtful branch", "doubtful branches")
+    return (f"{number}, dashed in the diagram: {some(names, 3)}.",) if names else ()
 
 
 def _advice(model: GridModel, level: Level, already: str) -> tuple[str, ...]:

@@ -38,16 +38,19 @@ def blurred(model, rng):
     """The model as noisy readings give it: other junction names, and short branches merged."""
     branches, meters = model.branches.copy(), model.meters.copy()
     std = branches["r_ohm"].median() / 12
+    branches[["r_std_ohm", "x_std_ohm"]] = std
     branches["r_ohm"] += rng.normal(0, std, len(branches))
     for row in branches.index[branches["r_ohm"] < 3.5 * std]:
-        upper, lower, r_ohm = branches.loc[row, ["from_bus", "to_bus", "r_ohm"]]
-        branches.loc[branches["from_bus"] == lower, "r_ohm"] += r_ohm
+        upper, lower, r_ohm, x_ohm = branches.loc[row, ["from_bus", "to_bus", "r_ohm", "x_ohm"]]
+        below = branches["from_bus"] == lower
+        branches.loc[below, ["r_ohm", "x_ohm"]] += [r_ohm, x_ohm]
+        branches.loc[below, "r_std_ohm"] = np.hypot(branches["r_std_ohm"][below], r_ohm / 3)
         branches = branches.drop(row).replace({"from_bus": {lower: upper}})
         meters = meters.replace({"bus": {lower: upper}})
     names = {bus: f"j{rng.random()}" for bus in branches["to_bus"]}
     return replace(
         model,
-        branches=branches.assign(r_std_ohm=std).replace(names).reset_index(drop=True),
+        branches=branches.replace(names).reset_index(drop=True),
         meters=meters.replace({"bus": names}),
     )
 

@@ -41,7 +41,7 @@ def marked_result():
 def fleet():
     return [
         true_result("fine"),
-        with_findings(true_result("rough"), figures={"voltage_error_share": 0.6}),
+        with_findings(true_result("rough"), figures={"voltage_error_share": 0.8}),
         FeederResult("../broken", error="No voltages."),
         with_findings(true_result("flagged"), flags=(Flag("mb1", "stuck", "Frozen."),)),
     ]

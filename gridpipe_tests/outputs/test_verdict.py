@@ -15,17 +15,22 @@ def test_a_clear_model_is_trusted_and_needs_nothing():
 @pytest.mark.parametrize(
     ("spoil", "level", "first_reason"),
     [
-        (lambda r: with_findings(r, figures={"voltage_error_share": 0.3}), "fair", "30%"),
-        (lambda r: with_findings(r, figures={"voltage_error_share": 0.6}), "weak", "60%"),
+        (lambda r: with_findings(r, figures={"voltage_error_share": 0.5}), "fair", "50%"),
+        (lambda r: with_findings(r, figures={"voltage_error_share": 0.8}), "weak", "80%"),
         (lambda r: with_findings(r, figures={"voltage_error_share": np.nan}), "weak", "voltages"),
         (lambda r: with_branches(r, confidence=0.7), "weak", "show 0 of"),
         (lambda r: with_branches(r, r_std_ohm=lambda b: b["r_ohm"] / 5), "fair", "±39%"),
         (
-            lambda r: with_findings(r, checks=(Check("radiality", False, "Hm", False),)),
+            lambda r: with_findings(r, checks=(Check("load_variation", False, "Hm", False),)),
             "fair",
             "Hm",
         ),
         (lambda r: with_findings(r, checks=(Check("radiality", False, "Loop"),)), "failed", "Loop"),
+        (
+            lambda r: with_findings(r, checks=(Check("radiality", False, "Tie", False),)),
+            "weak",
+            "Tie",
+        ),
         (lambda r: FeederResult("f", error="No voltages."), "failed", "No voltages."),
     ],
 )

@@ -1,0 +1,105 @@
+"""False alarms and detections of `gridpipe diff` on learned models, as one Markdown table.
+
+    python -m benchmarks.changes [CASE ...] [--seeds 0 1 2]
+
+Each seed learns a feeder from three separate periods, and once more after each of three changes.
+Quiet: pairs of unchanged models, and models beside right records, with nothing reported.
+Found: a change that is reported alone and with the right meters, against the first model and
+against the records, which are then out of date. The lateral has 2 to 8 meters, and the doubled
+resistance is one of the longer half of the branches that feed several meters.
+"""
+
+import argparse
+import tempfile
+import warnings
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gridpipe
+from gridpipe.outputs.changes import compare_models
+from gridpipe.outputs.differences import Difference
+from gridpipe.outputs.records import compare_records
+from gridpipe.simulation import Feeder, Simulation, simulate
+from gridpipe_tests.outputs import rewiring
+
+CASES = {
+    "typical": {"network": "european_lv"},
+    "medium-voltage": {"network": "ieee69"},
+    "headless": {"network": "simbench_semiurb4", "head": False},
+    "coarse": {"network": "european_lv", "meters": "coarse"},
+    "correlated": {"network": "simbench_semiurb4", "correlated_v": 0.2, "averaged_power": True},
+    "unmetered": {"network": "simbench_semiurb4", "unmetered": 0.1},
+    "single-phase": {"network": "simbench_semiurb4", "wiring": "single-phase"},
+}
+DAYS = 14
+
+
+def learn(simulation: Simulation, feeder: Feeder, period: int) -> gridpipe.GridModel:
+    later = rewiring.read_again(simulation, feeder, first_day=period * DAYS)
+    with warnings.catch_warnings(action="ignore"):
+        return gridpipe.learn(later.readings, later.meters)
+
+
+def changed(feeder: Feeder, rng: np.random.Generator) -> Iterator[tuple[str, Feeder, set[str]]]:
+    """Each kind of change, the feeder after it, and the meters that it concerns."""
+    bus, to = rewiring.random_move(feeder, rng)
+    yield "moved", rewiring.move_lateral(feeder, bus, to), rewiring.fed_by(feeder, bus)
+    branches = feeder.branches
+    shared = branches[[len(rewiring.fed_by(feeder, bus)) > 1 for bus in branches["to_bus"]]]
+    if not feeder.meters["is_head"].any():
+        everyone = set(feeder.meters["meter_id"])
+        shared = shared[[rewiring.fed_by(feeder, bus) != everyone for bus in shared["to_bus"]]]
+    bus = rng.choice(shared["to_bus"][shared["r_ohm"] >= shared["r_ohm"].median()])
+    yield "impedance", rewiring.scale_branch(feeder, bus, 2), rewiring.fed_by(feeder, bus)
+    if not feeder.balanced:
+        meter = feeder.terminals.query("not is_head").sample(random_state=rng).iloc[0]
+        phase = "BCA"["ABC".index(meter["phase"])]
+        after = rewiring.change_meter(feeder, meter["meter_id"], phase=phase)
+        yield "phase", after, {meter["meter_id"]}
+
+
+def is_found(differences: list[Difference], kind: str, meters: set[str]) -> bool:
+    """A stretch may reach past the changed branch, and so feed only some of its meters."""
+    if [difference.kind for difference in differences] != [kind]:
+        return False
+    named = set(differences[0].meters)
+    return named <= meters if kind == "impedance" else named == meters
+
+
+def trials(case: str, seed: int, folder: Path) -> Iterator[tuple[str, bool]]:
+    choices = CASES[case]
+    simulation = simulate(choices["network"], seed=seed, samples=96 * DAYS, **choices)
+    records = rewiring.write_records(simulation.feeder, folder)
+    models = [learn(simulation, simulation.feeder, period) for period in range(3)]
+    for pair in combinations(models, 2):
+        yield "quiet", not compare_models(*pair)
+    for model in models:
+        yield "quiet, records", not compare_records(model, records).differences
+    for kind, feeder, meters in changed(simulation.feeder, np.random.default_rng(seed)):
+        model = learn(simulation, feeder, 3)
+        yield kind, is_found(compare_models(models[0], model), kind, meters)
+        differences = compare_records(model, records).differences
+        yield f"{kind}, records", is_found(differences, kind, meters)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
+    arguments = parser.parse_args()
+    kinds = ("quiet", "moved", "impedance", "phase")
+    columns = [kind + against for kind in kinds for against in ("", ", records")]
+    print(f"| case | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
+    for case in arguments.cases or CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            rows = [row for seed in arguments.seeds for row in trials(case, seed, Path(folder))]
+        outcomes = pd.DataFrame(rows).groupby(0)[1].agg(lambda ok: f"{ok.sum()} of {len(ok)}")
+        print(f"| {case} | {' | '.join(outcomes.reindex(columns, fill_value=''))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
