@@ -143,6 +143,7 @@ class TestSolvedInItsOwnTool:
             model = renamed(model, dict(zip(customers[old], AWKWARD_IDS, strict=True)), columns)
         assert_exact(replace(model, feeder_id='"\nClear\n'), format, tmp_path)
 
+    @pytest.mark.integration
     @pytest.mark.parametrize("case", ["balanced", "mixed", "headless", "no reactive power"])
     def test_learned_model_is_within_its_stated_error(self, case, format, tmp_path):
         assert_within_stated_error(learned_model(case), format, tmp_path)
@@ -153,7 +154,13 @@ def learned_model(case):
     choices = {"mixed": {"wiring": "mixed"}, "headless": {"head": False}}
     choices["no reactive power"] = {"reactive": False}
     simulation = simulate("random", samples=700, **choices.get(case, {}))
-    return gridpipe.learn(simulation.readings, simulation.meters)
+    model = gridpipe.learn(simulation.readings, simulation.meters)
+    assert not model.problems
+    return model
+
+
+def test_opendss_solves_a_learned_model(tmp_path):
+    assert_within_stated_error(learned_model("mixed"), "opendss", tmp_path)
 
 
 @pytest.mark.parametrize("format", FORMATS)

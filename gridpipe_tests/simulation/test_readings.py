@@ -136,6 +136,7 @@ def test_what_is_not_metered_is_not_reported():
     assert readings["p_kw"].notna().all()
 
 
+@pytest.mark.integration
 def test_fast_route_does_not_import_pandapower():
     code = (
         "import sys; from gridpipe.simulation import simulate; simulate('ieee13', samples=3); "

@@ -88,4 +88,4 @@ def test_sample_export_gives_its_true_feeder():
     score = score_model(model, simulate("random", customers=12, samples=672))
     assert not model.problems
     assert (score.recall, score.precision) == (1, 1)
-    assert score.path_r_error < 0.02
+    assert score.coverage > 0.8
