@@ -9,18 +9,18 @@ from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.joint import build_system, expected_pool, joint_step
 from gridpipe.likelihood.linearise import Linearised, lag_step, linearise
 from gridpipe.likelihood.observations import Observations
-from gridpipe.likelihood.search import improve, prune
+from gridpipe.likelihood.priors import POSITIVE, Penalty, learn_services
+from gridpipe.likelihood.search import improve, prune, service_sizes
+from gridpipe.likelihood.stepwise import TreeFit, fit_tree
 
-# The chi-square that a branch must earn. The search tries some hundred branches that are not
-# there, and by chance one in ten thousand earns this much.
-PENALTY = 14.0
-# The search first keeps weaker branches, because a finer tree has fewer local optima.
-FINE_PENALTY = 4.0
+# The search first keeps weak branches, because a finer tree has fewer local optima.
+FINE = Penalty(4.0, 4.0)
 # Exact readings are searched as if they had this relative noise, which is far below any real
 # branch's drop and far above a power-flow solver's error.
 SEARCH_FLOOR = 1e-9
-SETTLED = 0.03  # a relative fall in the noise level below this is convergence
 MAX_ITERATIONS = 30
+MAX_LAG_STEPS = 4
+TREE_PATIENCE = 2  # further rounds for a tree that still changes once the residuals have settled
 
 
 @dataclass(frozen=True)
@@ -29,35 +29,48 @@ class Learned:
     estimate: Estimate
     linear: Linearised
 
+    def tree_fit(self) -> TreeFit:
+        return fit_tree(self.observed, self.linear.moments, self.estimate)
+
 
 def first_fit(observed: Observations, clades: Bools) -> Learned:
     """Size the branches of a given tree, dropping those that come out negative."""
     estimate = Estimate.without_impedance(clades, observed, expected_pool(observed))
     linear = linearise(observed, estimate, None, floor=SEARCH_FLOOR)
-    estimate = prune(observed, linear.moments, estimate, 1e-6)
+    estimate = prune(observed, linear.moments, estimate, POSITIVE)
     return Learned(observed, estimate, linear)
 
 
-def iterate(learned: Learned, penalty: float, *, lags: bool = False) -> Learned:
+def learn_tree(learned: Learned) -> Learned:
+    learned = _settle(learned, FINE)
+    for _ in range(MAX_LAG_STEPS):
+        step = lag_step(learned.observed, learned.linear)
+        if not step.any():
+            break
+        observed = replace(learned.observed, taps=learned.observed.taps + step)
+        learned = _iterate(replace(learned, observed=observed), FINE)
+    size, std = service_sizes(learned.tree_fit())
+    return _settle(learned, learn_services(size, std).penalty(std), same_tree=True)
+
+
+def _iterate(learned: Learned, penalty: Penalty) -> Learned:
     """One round: linearise, fit jointly, search."""
     observed, estimate = learned.observed, learned.estimate
     linear = linearise(observed, estimate, learned.linear, floor=SEARCH_FLOOR)
     system = build_system(observed, linear.moments, estimate)
     estimate = joint_step(observed, system, estimate, rounds=2).estimate
-    estimate = improve(observed, linear.moments, estimate, penalty)
-    if lags and (step := lag_step(observed, linear)).any():
-        observed = replace(observed, taps=observed.taps + step)
-    return Learned(observed, estimate, linear)
+    return Learned(observed, improve(observed, linear.moments, estimate, penalty), linear)
 
 
-def learn_tree(learned: Learned) -> Learned:
-    for penalty in (FINE_PENALTY, PENALTY):
-        for step in range(MAX_ITERATIONS):
-            before, learned = learned, iterate(learned, penalty, lags=step == 0)
-            if learned.linear.level > (1 - SETTLED) * before.linear.level and (
-                penalty == FINE_PENALTY or _same(before.estimate.clades, learned.estimate.clades)
-            ):
+def _settle(learned: Learned, penalty: Penalty, *, same_tree: bool = False) -> Learned:
+    """Iterate until the residuals stop falling and, if asked, the tree stops changing."""
+    patience = TREE_PATIENCE if same_tree else 0
+    for _ in range(MAX_ITERATIONS):
+        before, learned = learned, _iterate(learned, penalty)
+        if learned.linear.has_settled(before.linear):
+            if not patience or _same(before.estimate.clades, learned.estimate.clades):
                 break
+            patience -= 1
     return learned
 
 

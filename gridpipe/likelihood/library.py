@@ -12,7 +12,10 @@ from gridpipe.network.conductors import Library
 RATIO_TOLERANCE = 0.02  # a listed ratio is rounded, and varies with temperature
 # A branch may be several conductors in series, or one that is not listed. Before the readings,
 # that is as likely as any one conductor.
-PRIOR_COUNT = 0.5
+PRIOR_COUNT = 0.3
+# Lines are sized to their load, so branches that feed about as many meters, to within this
+# difference of logarithms, tend to share a conductor.
+ALIKE_LOG_METERS = 0.8
 SHARE_ROUNDS = 30
 NAMING_CONFIDENCE = 0.7  # below this, a branch's conductor is left empty
 
@@ -34,7 +37,7 @@ class Choice:
 
 
 def choose_conductors(fit: Fit, library: Library) -> Choice:
-    """Weigh each conductor by the readings and by how common it is on the feeder.
+    """Weigh each conductor by the readings and by how common it is on like branches.
 
     The result is the normal prior that has the same effect on each branch as that mixture.
     """
@@ -44,10 +47,13 @@ def choose_conductors(fit: Fit, library: Library) -> Choice:
     shown, variance = fit.shown_ratio[:, None], fit.shown_variance[:, None]
     total = variance + spread**2
     evidence = -((shown - mean) ** 2 / total + np.log(total)) / 2
+    fed = np.log(fit.estimate.clades.sum(axis=1))
+    alike = np.exp(-(((fed - fed[:, None]) / ALIKE_LOG_METERS) ** 2) / 2)
+    np.fill_diagonal(alike, 0)
     share = np.ones(len(mean))
     for _ in range(SHARE_ROUNDS):
         probability = softmax(evidence + np.log(share), axis=1)
-        share = probability.sum(axis=0) + PRIOR_COUNT
+        share = alike @ probability + PRIOR_COUNT
 
     each = mean + spread**2 / total * (shown - mean)
     ratio = (probability * each).sum(axis=1)

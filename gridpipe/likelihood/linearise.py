@@ -23,8 +23,11 @@ OUTLIER_LIMIT = 4.0
 # The power flow is solved to this share of the noise, or to FIRST_TOLERANCE before that is known.
 TOLERANCE_SHARE = 0.3
 FIRST_TOLERANCE = 1e-4
+SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 # The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
 LAG_EVIDENCE = 40.0
+# Smaller weights than this come from a tree that is not yet right, not from the meters.
+LEAST_TAP = 0.03
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,10 @@ class Linearised:
         """The residuals' geometric mean size over the channels."""
         return float(np.exp(np.log(self.noise.scale).mean()))
 
-    @property
-    def size(self) -> float:
-        """The residuals' RMS, shared noise included."""
-        return float(np.sqrt(np.mean(self.residual**2)))
+    def has_settled(self, before: "Linearised") -> bool:
+        """Whether the residuals have stopped falling, their shared part too, or are at the floor."""
+        size, earlier = (np.sqrt(np.mean(each.residual**2)) for each in (self, before))
+        return bool(size > (1 - SETTLED) * earlier or size < self.noise.scale.min() / 10)
 
 
 def linearise(
@@ -176,4 +179,4 @@ def lag_step(observed: Observations, linear: Linearised) -> Floats:
     covariance = np.linalg.pinv(weighted @ spectra.T, hermitian=True)
     step = (covariance @ (weighted @ linear.spectrum.ravel()))[1:]
     evidence = step @ np.linalg.pinv(covariance[1:, 1:], hermitian=True) @ step
-    return step if evidence > LAG_EVIDENCE else np.zeros(len(LAGS))
+    return step * (evidence > LAG_EVIDENCE and np.abs(step).max() > LEAST_TAP)

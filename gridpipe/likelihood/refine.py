@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.iterate import MAX_ITERATIONS, SETTLED
+from gridpipe.likelihood.iterate import MAX_ITERATIONS
 from gridpipe.likelihood.joint import Fit, System, build_system, joint_step
 from gridpipe.likelihood.library import Choice, choose_conductors
 from gridpipe.likelihood.linearise import OUTLIER_LIMIT, Linearised, linearise
@@ -37,7 +37,7 @@ def refine(observed: Observations, estimate: Estimate, library: Library, loss: L
         system = build_system(observed, linear.moments, estimate)
         fit, start = joint_step(observed, system, estimate), estimate
         estimate = fit.estimate
-        if before is not None and linear.size > (1 - SETTLED) * before.size:
+        if before is not None and linear.has_settled(before):
             if not extra:
                 break
             extra -= 1

@@ -12,6 +12,7 @@ import numpy as np
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.candidates import conflicts
 from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.priors import Penalty
 from gridpipe.likelihood.stepwise import TreeFit
 
 # Moves judged exactly: this many, and one more for every few meters.
@@ -30,7 +31,7 @@ class _Move:
     direction: Complexes
 
 
-def regraft(fit: TreeFit, penalty: float) -> tuple[Estimate, Bools]:
+def regraft(fit: TreeFit, penalty: Penalty) -> tuple[Estimate, Bools]:
     """The tree after the regrafts that pay and do not interfere, and the sets of meters changed."""
     clades = fit.estimate.clades
     parent, home = nest(clades)
@@ -159,10 +160,11 @@ def _plan(
     return _Move(leaving, np.flatnonzero(touched), wanted[new], direction[new])
 
 
-def _judge(fit: TreeFit, move: _Move, penalty: float) -> tuple[float, _Move]:
+def _judge(fit: TreeFit, move: _Move, penalty: Penalty) -> tuple[float, _Move]:
     """The move's gain, and the move as pruned: its directions then are the new impedances."""
     new = fit.moments.weigh(fit.effects(move.clades, move.direction))
-    steps, count = fit.stepwise(move.touched, new, fit.additions(new), penalty), len(move.touched)
+    cost = penalty.of(np.vstack([fit.estimate.clades[move.touched], move.clades]))
+    steps, count = fit.stepwise(move.touched, new, fit.additions(new), cost), len(move.touched)
     for branch in np.searchsorted(move.touched, move.leaving):
         steps.toggle(branch)
     for branch in range(count, len(steps.active)):

@@ -62,7 +62,7 @@ def wiring_notes(observed: Observations, records: Records, rotation: str) -> tup
         if rotation != "ABC":
             found.append("The phases, as named, rotate in the order A, C, B.")
     if observed.taps.any():
-        found.append(
+        assumed.append(
             "Voltages follow the power of neighbouring intervals too, as snapshots beside interval "
             "averages do. The fit allows for it."
         )

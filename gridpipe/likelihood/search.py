@@ -9,6 +9,7 @@ from gridpipe.likelihood.candidates import conflicts, neighbouring_clades
 from gridpipe.likelihood.estimate import Estimate, nest
 from gridpipe.likelihood.normal import Moments
 from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.priors import Penalty
 from gridpipe.likelihood.regraft import regraft
 from gridpipe.likelihood.stepwise import LEAST_GAIN, Additions, TreeFit, best_moves, fit_tree
 
@@ -48,14 +49,27 @@ def _pull(fit: TreeFit) -> tuple[Floats, Floats]:
     return pull + pull.T, noise + noise.T
 
 
-def prune(observed: Observations, moments: Moments, estimate: Estimate, penalty: float) -> Estimate:
+def service_sizes(fit: TreeFit) -> tuple[Floats, Floats]:
+    """Each meter's own branch and its standard error, as in the tree or as if added to it."""
+    single = fit.estimate.clades.sum(axis=1) == 1
+    lacking = np.eye(len(fit.observed.meter_ids), dtype=bool)
+    lacking = lacking[~fit.estimate.clades[single].any(axis=0)]
+    direction = np.tile(fit.estimate.pool.direction, (len(lacking), 1))
+    added = fit.additions(fit.moments.weigh(fit.effects(lacking, direction)))
+    size = np.concatenate([fit.size[single], added.score / added.novelty])
+    return size, np.sqrt(np.concatenate([np.diag(fit.covariance)[single], 1 / added.novelty]))
+
+
+def prune(
+    observed: Observations, moments: Moments, estimate: Estimate, penalty: Penalty
+) -> Estimate:
     """The tree refitted, without the branches that are negative or not worth the penalty."""
     nowhere = np.zeros(len(estimate.clades) + 1, dtype=bool)
     return _local_round(fit_tree(observed, moments, estimate), nowhere, penalty)[0]
 
 
 def improve(
-    observed: Observations, moments: Moments, estimate: Estimate, penalty: float
+    observed: Observations, moments: Moments, estimate: Estimate, penalty: Penalty
 ) -> Estimate:
     """A tree that no local move, and no promising regraft, makes better."""
     near = np.ones(len(estimate.clades) + 1, dtype=bool)
@@ -75,18 +89,19 @@ def improve(
     return estimate
 
 
-def _local_round(fit: TreeFit, near: Bools, penalty: float) -> tuple[Estimate, Bools]:
+def _local_round(fit: TreeFit, near: Bools, penalty: Penalty) -> tuple[Estimate, Bools]:
     """Offer the promising candidates, best first. Also gives the sets of meters to look at next."""
     around, in_tree = survey(fit, near), len(fit.size)
     blocked = conflicts(fit.estimate.clades, around.clades)
-    gain = best_moves(fit.exchange_gain(around.added), blocked, around.added.gain - penalty)[0]
+    exchange = fit.exchange_gain(around.added) + penalty.of(fit.estimate.clades)[:, None]
+    gain = best_moves(exchange, blocked, around.added.gain)[0] - penalty.of(around.clades)
     chosen = np.argsort(-gain)[: min((gain > LEAST_GAIN).sum(), len(fit.observed.meter) + 20)]
 
     offered = around.clades[chosen]
     new = fit.moments.weigh(fit.effects(offered, around.direction[chosen]))
-    steps = fit.stepwise(np.arange(in_tree), new, around.added.take(chosen), penalty)
-    steps.prune()
     clades = np.vstack([fit.estimate.clades, offered])
+    steps = fit.stepwise(np.arange(in_tree), new, around.added.take(chosen), penalty.of(clades))
+    steps.prune()
     for candidate, in_the_way in enumerate(conflicts(offered, clades), start=in_tree):
         steps.offer(candidate, in_the_way)
 

@@ -84,7 +84,7 @@ class TreeFit:
         return _exchange_gain(self.size[:, None], variance, added.lean, added.novelty, added.score)
 
     def stepwise(
-        self, branches: Ints, new: Weighed, added: Additions, penalty: float
+        self, branches: Ints, new: Weighed, added: Additions, penalty: Floats
     ) -> "Stepwise":
         """Over these branches and then the candidates. The other branches stay, and are refitted."""
         novelty = new.normal(new.effects) - added.between.T @ added.lean
@@ -144,7 +144,7 @@ class Stepwise:
     sizes. For the others it holds their novelty and their score.
     """
 
-    def __init__(self, table: Floats, in_tree: int, least_novelty: Floats, penalty: float) -> None:
+    def __init__(self, table: Floats, in_tree: int, least_novelty: Floats, penalty: Floats) -> None:
         self._table, self._least_novelty, self._penalty = table, least_novelty, penalty
         self.active = np.arange(len(table) - 1) < in_tree
         self.gain = 0.0
@@ -164,7 +164,7 @@ class Stepwise:
         self._table[:, branch] = self._table[branch] = column * (sign / pivot)
         self._table[branch, branch] = -1 / pivot
         self.active[branch] ^= True
-        self.gain += column[-1] ** 2 / pivot * (1 - sign * COLLINEAR) - sign * self._penalty
+        self.gain += column[-1] ** 2 / pivot * (1 - sign * COLLINEAR) - sign * self._penalty[branch]
 
     def prune(self) -> list[int]:
         """Drop the weakest branch until all are positive and worth their penalty."""
@@ -172,9 +172,10 @@ class Stepwise:
         while len(active := np.flatnonzero(self.active)):
             variance = np.maximum(-self._table[active, active], 1e-200)
             evidence = self.size[active] * np.abs(self.size[active]) / variance
-            if evidence.min() > self._penalty:
+            surplus = evidence - self._penalty[active]
+            if surplus.min() > 0:
                 break
-            dropped.append(int(active[evidence.argmin()]))
+            dropped.append(int(active[surplus.argmin()]))
             self.toggle(dropped[-1])
         return dropped
 
@@ -188,7 +189,8 @@ class Stepwise:
         exchange = _exchange_gain(
             self.size[active], variance, self._table[active, branch], novelty, score
         )
-        alone = max(score, 0) ** 2 / novelty - self._penalty
+        exchange += self._penalty[active] - self._penalty[branch]
+        alone = max(score, 0) ** 2 / novelty - self._penalty[branch]
         gain, leaving = best_moves(exchange[:, None], blocked[active, None], alone)
         if gain[0] <= LEAST_GAIN:
             return

@@ -15,10 +15,9 @@ from gridpipe.likelihood.observations import LAGS, Observations, held_out_sample
 from gridpipe.likelihood.phase_groups import Records, first_phases, read_records
 from gridpipe.likelihood.phase_review import Review, review_phases
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared, merge_clusters
-from gridpipe.likelihood.stepwise import fit_tree
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.tables import impedance_columns, name_buses
-from gridpipe.likelihood.uncertainty import branch_confidence
+from gridpipe.likelihood.uncertainty import merge_doubtful
 from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
@@ -69,8 +68,8 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
         learned = _grow_tree(observed, SharedResistance(first.matrix, first.std))
         if observed.terminals.unbalanced:
             learned, review = _settle_phases(learned, records)
-        observed, estimate = learned.observed, learned.estimate
-        confidence = branch_confidence(fit_tree(observed, learned.linear.moments, estimate))
+        observed = learned.observed
+        estimate, confidence = merge_doubtful(learned.tree_fit())
         noise = learned.linear.noise.scale * observed.voltage_v.mean(axis=0)
 
     rotation = "ACB" if review.mirrored else "ABC"

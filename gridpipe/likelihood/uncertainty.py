@@ -9,35 +9,67 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
-from scipy.special import erfcx, expit
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.candidates import conflicts
+from gridpipe.likelihood.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.joint import Fit, System
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
-from gridpipe.likelihood.search import survey
+from gridpipe.likelihood.priors import POSITIVE, faint_branch, learn_services, posterior
+from gridpipe.likelihood.search import prune, service_sizes, survey
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
 
 # The chi-square at which a branch is as likely real as picked by chance from the many tried.
 EVEN_ODDS = 12.0
 # Of two nested sets of meters that explain the same drop, both may be real branches.
 NESTED_RIVAL_WEIGHT = 0.5
+# A branch is merged away under this confidence, unless its chi-square is this large.
+LEAST_CONFIDENCE = 0.85
+LONG_BRANCH = 36.0
+MERGE_ROUNDS = 3
 UNSEEN_PRIOR = 0.3  # the chance, before the readings, that a candidate next to the tree is real
 TIME_BLOCKS = 24
 
 
-def branch_confidence(fit: TreeFit, overdispersion: float = 1.0) -> Floats:
+def branch_confidence(fit: TreeFit) -> Floats:
     """(branches,): each one's share of the likelihood against no branch and against its rivals."""
-    around = survey(fit)
-    rival = np.minimum(fit.exchange_gain(around.added), 0) / overdispersion
+    around, clades = survey(fit), fit.estimate.clades
+    rival = np.minimum(fit.exchange_gain(around.added), 0)
     # A candidate that takes over little of a branch's evidence is no rival, just the bare drop.
-    takes_over = rival + fit.evidence[:, None] / overdispersion > EVEN_ODDS / 2
-    blocked = conflicts(fit.estimate.clades, around.clades)
+    takes_over = rival + fit.evidence[:, None] > EVEN_ODDS / 2
+    blocked = conflicts(clades, around.clades)
     possible = blocked.sum(axis=0) - blocked == 0
     weight = np.where(blocked, 1, NESTED_RIVAL_WEIGHT) * takes_over * possible
-    against = (weight * np.exp(rival / 2)).sum(axis=1)
-    return 1 / (1 + against + np.exp((EVEN_ODDS - fit.evidence / overdispersion) / 2))
+    rivals = (weight * np.exp(rival / 2)).sum(axis=1)
+    against = np.exp((EVEN_ODDS - fit.evidence) / 2) + rivals
+
+    services, std = learn_services(*service_sizes(fit)), np.sqrt(np.diag(fit.covariance))
+    absent = 1 / services.confidence(fit.size / std, std) - 1
+    against_service = absent + rivals * min(1 / services.share - 1, 1)
+    return 1 / (1 + np.where(clades.sum(axis=1) == 1, against_service, against))
+
+
+def merge_doubtful(fit: TreeFit) -> tuple[Estimate, Floats]:
+    """The tree without its short branches of doubtful membership, and the others' confidence.
+
+    A long branch stays however doubtful, since leaving it out would misplace its impedance.
+    """
+    for rounds_left in range(MERGE_ROUNDS, -1, -1):
+        confidence = branch_confidence(fit)
+        doubtful = (confidence < LEAST_CONFIDENCE) & (fit.evidence < LONG_BRANCH)
+        # Of neighbours in doubt only the weaker goes, which may settle the other.
+        parent = nest(fit.estimate.clades)[0]
+        pairs = np.flatnonzero(doubtful & doubtful[parent] & (parent != ROOT))
+        doubtful[np.where(confidence[pairs] > confidence[parent[pairs]], pairs, parent[pairs])] = (
+            False
+        )
+        if not doubtful.any() or not rounds_left:
+            break
+        rest = fit.with_branches(fit.estimate.clades[~doubtful], fit.estimate.impedance[~doubtful])
+        rest = prune(fit.observed, fit.moments, rest, POSITIVE)
+        fit = fit_tree(fit.observed, fit.moments, rest)
+    return fit.estimate, confidence
 
 
 @dataclass(frozen=True)
@@ -78,7 +110,13 @@ def standard_errors(
     direction = np.ascontiguousarray(tree.direction).view(float)[:, :kinds]
     bias = quantities((direction[:, :, None] * added.lean[:, None, :]).reshape(size, -1))
     bias[2 * branches :] -= around.clades[fits].T * around.direction[fits, 0].real
-    variance += bias**2 @ _unseen_square(added.score, added.novelty, float(np.median(tree.size)))
+    std = added.novelty**-0.5
+    factor, square = faint_branch(added.score * std, std, float(np.median(tree.size)))
+    single = around.clades[fits].sum(axis=1) == 1
+    prior = np.where(
+        single, max(learn_services(*service_sizes(tree)).share, UNSEEN_PRIOR), UNSEEN_PRIOR
+    )
+    variance += bias**2 @ (posterior(prior, factor) * square)
     return Errors(*np.split(np.sqrt(variance), [branches, 2 * branches]))
 
 
@@ -99,16 +137,3 @@ def _block_scores(observed: Observations, linear: Linearised, system: System) ->
         scores.append(np.concatenate([block.score(system.effects), block.gain_score]))
     centred = np.array(scores) - np.mean(scores, axis=0)
     return centred.T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))
-
-
-def _unseen_square(score: Floats, novelty: Floats, typical_size: float) -> Floats:
-    """The expected squared size of candidates that may be absent, or as long as any branch.
-
-    The prior for a real one is half-normal with the typical size as its scale.
-    """
-    std = (novelty + typical_size**-2) ** -0.5
-    z = np.clip(score * std, -30, 5)
-    mills = np.sqrt(np.pi / 2) * erfcx(-z / np.sqrt(2))  # Phi(z) / phi(z)
-    likelihood_ratio = np.sqrt(2 / np.pi) * std / typical_size * mills
-    real = expit(np.log(likelihood_ratio * UNSEEN_PRIOR / (1 - UNSEEN_PRIOR) + 1e-300))
-    return real * std**2 * np.maximum(1 + z**2 + z / mills, 0)
