@@ -85,7 +85,7 @@ def test_sample_export_gives_its_true_feeder():
         data_folder() / "sample" / f"{name}.csv" for name in ("readings", "meters", "conductors")
     )
     model = gridpipe.learn(*files)
-    score = score_model(model, simulate("random", customers=12, samples=672))
+    score = score_model(model, simulate("random", customers=16, depth=10, samples=672))
     assert not model.problems
     assert (score.recall, score.precision) == (1, 1)
     assert score.coverage > 0.8
