@@ -98,7 +98,14 @@ def align(feeder_id: str, readings: pd.DataFrame) -> Panel:
     return panel
 
 
+def microseconds(timestamps: pd.Series) -> Ints:
+    """Since 1970. Nanoseconds would overflow on a stray stamp from the year 9999."""
+    return pd.DatetimeIndex(timestamps).as_unit("us").asi8
+
+
 def _sorted_rows(feeder_id: str, readings: pd.DataFrame) -> Rows:
+    if readings.empty:
+        raise FeederError(f"Feeder {feeder_id!r} has no usable readings. Check its export.")
     meter, meter_ids = pd.factorize(readings["meter_id"].to_numpy(dtype=object), sort=True)
     label, labels = pd.factorize(readings["phase"].to_numpy(dtype=object), sort=True)
     channel, pairs = pd.factorize(meter * len(labels) + label, sort=True)
@@ -111,7 +118,7 @@ def _sorted_rows(feeder_id: str, readings: pd.DataFrame) -> Rows:
     channels = pd.DataFrame(
         {"meter_id": meter_ids[pairs // len(labels)], "channel": labels[pairs % len(labels)]}
     )
-    stamps = pd.DatetimeIndex(readings["timestamp"]).as_unit("us").asi8
+    stamps = microseconds(readings["timestamp"])
     order = np.argsort(stamps, kind="stable")
     order = order[np.argsort(channel[order].astype(np.int16), kind="stable")]
     values = np.empty((3, len(order)))

@@ -87,7 +87,9 @@ def _find_shift(own: Floats, reference: Floats, slots: Ints, lag: int) -> Shift 
     start = int(np.argmin(gain[: stop + 1]))
     if stop - start < MIN_STRETCH:
         return None
-    at_lag, as_stamped = (_correlation(own[start:stop], r[start:stop]) for r in (lagged, reference))
+    at_lag, as_stamped = (
+        robust.correlation(own[start:stop], r[start:stop]) for r in (lagged, reference)
+    )
     evidence = np.arctanh(min(at_lag, 0.999)) * np.sqrt(stop - start)
     if at_lag < max(MIN_CORRELATION, TIMES_BETTER * as_stamped) or evidence < MIN_EVIDENCE:
         return None
@@ -103,10 +105,6 @@ def _earlier(slots: Ints, lag: int) -> Ints:
     """For each sample, the one `lag` intervals before it, or -1."""
     sample = np.searchsorted(slots, slots - lag).clip(max=len(slots) - 1)
     return np.where(slots[sample] == slots - lag, sample, -1)
-
-
-def _correlation(left: Floats, right: Floats) -> float:
-    return float(left @ right / (np.sqrt((left @ left) * (right @ right)) or np.inf))
 
 
 def _move(panel: Panel, meter: str, shift: Shift, slots: Ints) -> None:

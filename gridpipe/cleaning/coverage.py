@@ -12,6 +12,8 @@ FEW_READINGS, FEW_SHARE = 96, 0.2
 ABSENCE_US = 2 * DAY_US
 # A new meter replaces an old one if it starts this soon after the old one ends.
 SWAP_US = DAY_US
+# The flags that can take all of a meter's readings with them.
+SETS_ASIDE = ("stuck", "voltage_scale", "wrong_feeder", "too_few_readings")
 
 
 def flag_lifetimes(panel: Panel) -> None:
@@ -58,17 +60,15 @@ def clear_sparse(panel: Panel) -> None:
 
 
 def flag_absent(panel: Panel, meter_ids: list[str]) -> None:
-    """Account for the meters that end without any readings, or without one quantity."""
-    read = pd.DataFrame(~np.isnan(panel.values[:2]).all(axis=1).T, columns=["voltage", "power"])
-    read = read.assign(head=panel.is_head).groupby(panel.meter_of).any()
-    explained = {f.meter_id for f in panel.findings.flags if f.name in SETS_ASIDE}
+    """Speak of the meters that end without voltage or without power, unless a flag says why."""
+    read = panel.quantities_read()
+    explained = {flag.meter_id for flag in panel.findings.flags if flag.name in SETS_ASIDE}
     for meter in sorted(set(meter_ids) - set(read.index[read["voltage"]]) - explained):
         what = "voltage readings" if meter in read.index else "readings"
         panel.flag(meter, "too_few_readings", f"It has no usable {what}.")
-    if idle := sorted(set(read.index[~read["power"] & ~read["head"]]) - explained):
+    if idle := sorted(
+        set(read.index[~read["power"]]) - {*panel.meter_of[panel.is_head]} - explained
+    ):
         panel.note(
-            "assumption", f"No power was read for {name_some(idle)}, so no load is known there."
+            "assumption", f"No power was read for {name_some(idle)}: no load is known there."
         )
-
-
-SETS_ASIDE = ("stuck", "voltage_scale", "wrong_feeder", "too_few_readings")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridpipe.arrays import Floats
 from gridpipe.cleaning import robust
 from gridpipe.cleaning.panel import VOLTAGE, Panel
 
@@ -20,6 +21,12 @@ LOWEST_SUPPLY_V = 50
 OUTAGE_SHARE = 0.5
 # When the middle meter is this far from its usual voltage, part of the interval was an outage.
 OUTAGE_SAG = 0.15
+
+
+def live_levels(voltage: Floats) -> Floats:
+    """Per-unit departures from each channel's usual voltage; NaN where it is no live supply's."""
+    level = robust.per_unit(np.where(voltage > 0, voltage, np.nan))
+    return np.where((level + 1 > LIVE_RANGE[0]) & (level + 1 < LIVE_RANGE[1]), level, np.nan)
 
 
 def clear_dead_voltages(panel: Panel) -> None:
@@ -41,7 +48,7 @@ def clear_dead_voltages(panel: Panel) -> None:
         _rescale(panel, usual)
 
 
-def _rescale(panel: Panel, usual: np.ndarray) -> None:
+def _rescale(panel: Panel, usual: Floats) -> None:
     customers = usual[~panel.is_head & ~np.isnan(usual)]
     nominal = float(robust.median(customers if len(customers) else usual))
     factors = np.concatenate([SCALES, 1 / SCALES])

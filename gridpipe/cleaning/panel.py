@@ -62,6 +62,11 @@ class Panel:
     def is_head(self) -> Bools:
         return self.channels["is_head"].to_numpy()
 
+    def quantities_read(self) -> pd.DataFrame:
+        """By meter ID, whether it has any `voltage` and any `power`."""
+        read = ~np.isnan(self.values[:2]).all(axis=1)
+        return pd.DataFrame(read.T, columns=["voltage", "power"]).groupby(self.meter_of).any()
+
     def samples_in(self, duration_us: int) -> int:
         return max(1, duration_us // self.interval_us)
 

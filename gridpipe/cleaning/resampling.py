@@ -11,6 +11,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats, Ints
 from gridpipe.cleaning import robust
+from gridpipe.cleaning.levels import live_levels
 from gridpipe.cleaning.panel import Panel, duration, name_some
 
 # A mean stands for its interval if it covers this much of it. Then the means of voltage and power
@@ -37,8 +38,7 @@ def resample(panel: Panel, series: list[Series]) -> None:
         return
     on_pace = ~np.isnan(panel.voltage).all(axis=0)
     on_pace[[s.channel for s in series if s.quantity == 0]] = False
-    reference = panel.voltage[:, on_pace]
-    reference = robust.per_unit(np.where(reference > 0, reference, np.nan))
+    reference = live_levels(panel.voltage[:, on_pace])
     _average_fast(panel, [s for s in series if s.interval_us < panel.interval_us], reference)
     for channel in sorted({s.channel for s in series if s.interval_us > panel.interval_us}):
         slow = [s for s in series if s.channel == channel and s.interval_us > panel.interval_us]
@@ -131,5 +131,5 @@ def _find(panel: Panel, stamps: Ints) -> Ints:
 
 def _misfit(voltage: Floats, reference: Floats) -> Floats:
     """The typical step in the difference between volts and a per-unit reference, by column."""
-    difference = robust.per_unit(np.where(voltage > 0, voltage, np.nan)) - reference
+    difference = live_levels(voltage) - reference
     return np.nan_to_num(robust.mean(np.abs(robust.tamed(robust.steps(difference)))), nan=1.0)

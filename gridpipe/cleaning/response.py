@@ -1,9 +1,11 @@
 """How the voltages respond to the loads, by a regression that needs no tree.
 
-It is fitted to the steps between samples, which slow drifts and unmetered loads disturb least.
+It is fitted to swings: departures from the mean of a few hours. They keep most of what loads do,
+and shed the offsets and slow drifts by which unmetered loads mislead most.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,28 +14,35 @@ from gridpipe.cleaning import robust
 from gridpipe.cleaning.panel import Panel
 
 MIN_SAMPLES = 48
+# Swings are taken within spells of this many samples, or fewer to leave this many spells.
+SPELL_SAMPLES, MIN_SPELLS = 16, 48
 # At most one regressor for this many samples; the weakest combinations of loads are left out.
 SAMPLES_PER_REGRESSOR = 2
 # Combinations of loads with under this share of the strongest one's variance are rounding error.
 RANK_TOLERANCE = 1e-9
 # Missing voltages are filled with the fit's own values, this many times over.
 FILL_ROUNDS = 3
+# Drops are linear in the currents to within this share.
+LINEAR_ERROR = 0.02
 
 
 @dataclass(frozen=True)
 class Response:
-    """All arrays are zero where nothing was read.
+    """The arrays hold swings, and zero where nothing was read.
 
-    voltage: (samples, channels) per-unit steps, less each sample's mean, `common`.
-    read: (samples, channels), where the voltage's step is known.
-    current: (samples, channels) steps of active power over per-unit voltage.
-    basis: (samples, rank), orthonormal, spanning the active and reactive currents' steps.
-    weights: (channels, rank): `basis @ weights[j]` picks out the coefficient of `current[:, j]`.
+    spell: samples in each spell. Different spells' errors are nearly independent.
+    voltage: (samples, channels) per unit, less each sample's mean over the channels.
+        Gaps hold the fitted value.
+    read: (samples, channels), where the voltage is known.
+    current: (samples, channels), active power over per-unit voltage.
+    basis: (samples, rank), orthonormal, spanning the active and reactive currents.
+    weights: (2, channels, rank). `basis @ weights[0, j]` picks a series' coefficient on channel j's
+        active current, and `basis @ weights[1, j]` that on its reactive current.
     residual: (samples, channels), what the loads leave unexplained.
     """
 
+    spell: int
     voltage: Floats
-    common: Floats
     read: Bools
     current: Floats
     basis: Floats
@@ -41,45 +50,72 @@ class Response:
     residual: Floats
 
     @property
+    def free_share(self) -> float:
+        """The share of the swings' noise variance that stays in the residual."""
+        return 1 - self.basis.shape[1] / (len(self.basis) * (1 - 1 / self.spell))
+
+    @property
     def noise(self) -> Floats:
-        """(channels,): the residuals' RMS, corrected for the number of regressors."""
-        free = self.read.sum(axis=0) * (1 - self.basis.shape[1] / len(self.basis))
+        """(channels,): the RMS of the unexplained swings."""
+        free = self.read.sum(axis=0) * self.free_share
         return np.sqrt(robust.ratio(robust.column_dot(self.residual, self.residual), free))
+
+    @cached_property
+    def model_error(self) -> float:
+        """Per unit: residuals up to this size say nothing, however exact the readings."""
+        return LINEAR_ERROR * float(np.linalg.norm(self.voltage) / np.sqrt(self.read.sum()))
+
+
+def by_spell(values: np.ndarray, spell: int) -> Floats:
+    """(spells, spell, columns), the last one filled up with zeros."""
+    padded = np.pad(values, ((0, -len(values) % spell), (0, 0))) if len(values) % spell else values
+    return padded.reshape(len(padded) // spell, spell, values.shape[1])
+
+
+def swings(values: Floats, spell: int) -> Floats:
+    """Each value less its spell's mean; NaN stays."""
+    total = by_spell(robust.filled(values), spell).sum(axis=1)
+    count = by_spell(~np.isnan(values), spell).sum(axis=1)
+    return values - np.repeat(robust.ratio(total, count), spell, axis=0)[: len(values)]
 
 
 def fit_response(panel: Panel) -> Response | None:
     """None if there are too few samples or voltages, or no load varies."""
+    if len(panel.stamps) < MIN_SAMPLES:
+        return None
     level = robust.per_unit(panel.voltage)
-    if len(level) < MIN_SAMPLES or (~np.isnan(level)).any(axis=0).sum() < 2:
-        return None
-    relative = 1 + np.where(np.isnan(level), robust.filled(robust.mean(level, 1))[:, None], level)
-    current, reactive = (robust.filled(robust.steps(p / relative)) for p in panel.values[1:])
+    read = ~np.isnan(level)
     varies = np.fmax.reduce(panel.values[1:], axis=1) > np.fmin.reduce(panel.values[1:], axis=1)
-    if not varies[0].any():
+    if read.any(axis=0).sum() < 2 or not varies[0].any():
         return None
-    basis, weights = _orthonormal(np.hstack([current, reactive]), np.flatnonzero(varies))
+    spell = int(np.clip(len(level) // MIN_SPELLS, 4, SPELL_SAMPLES))
+    common = robust.filled(robust.mean(level, axis=1))[:, None]
+    relative = 1 + np.where(read, level, common)
+    currents = np.hstack([robust.filled(swings(p / relative, spell)) for p in panel.values[1:]])
+    basis, weights = _orthonormal(currents, np.flatnonzero(varies))
 
-    changes = robust.steps(level)
-    read = ~np.isnan(changes)
-    fitted = np.zeros(changes.shape)
-    for _ in range(FILL_ROUNDS if (~read[1:] & read.any(axis=0)).any() else 1):
-        common = robust.filled(robust.mean(changes - fitted, axis=1))
-        voltage = np.where(read, changes - common[:, None], fitted)
+    local = swings(level - common, spell)
+    fitted = np.zeros(local.shape)
+    for _ in range(FILL_ROUNDS if (~read & read.any(axis=0)).any() else 1):
+        offset = robust.mean(local - fitted, axis=1)[:, None]
+        voltage = np.where(read, local - offset, fitted)
         fitted = basis @ (basis.T @ voltage)
-    weights = weights[: current.shape[1]]
     return Response(
-        voltage * read, common, read, current, basis, weights, (voltage - fitted) * read
+        spell=spell,
+        voltage=voltage,
+        read=read,
+        current=currents[:, : level.shape[1]],
+        basis=basis,
+        weights=weights.reshape(2, level.shape[1], -1),
+        residual=(voltage - fitted) * read,
     )
 
 
 def _orthonormal(loads: Floats, used: Ints) -> tuple[Floats, Floats]:
     """A basis of the used columns, and the weights for which basis = loads @ weights."""
-    gram = (loads.T @ loads)[np.ix_(used, used)]
-    variance, directions = np.linalg.eigh(gram)
-    rank = min(
-        int((variance > RANK_TOLERANCE * variance[-1]).sum()), len(loads) // SAMPLES_PER_REGRESSOR
-    )
-    weights = np.zeros((loads.shape[1], rank))
-    if rank:
-        weights[used] = directions[:, -rank:] / np.sqrt(variance[-rank:])
+    variance, directions = np.linalg.eigh((loads.T @ loads)[np.ix_(used, used)])
+    kept = variance > RANK_TOLERANCE * variance[-1]
+    kept[: -(len(loads) // SAMPLES_PER_REGRESSOR)] = False
+    weights = np.zeros((loads.shape[1], kept.sum()))
+    weights[used] = directions[:, kept] / np.sqrt(variance[kept])
     return loads @ weights, weights

@@ -41,6 +41,11 @@ def column_dot(left: Floats, right: Floats) -> Floats:
     return np.einsum("tc,tc->c", left, right)
 
 
+def correlation(left: Floats, right: Floats) -> float:
+    """Of two series about zero; 0 if either is all zero."""
+    return float(ratio(left @ right, np.sqrt((left @ left) * (right @ right))))
+
+
 def per_unit(voltage: Floats) -> Floats:
     """Each channel's relative departure from its own median, which removes gain errors."""
     return voltage / median(voltage) - 1

@@ -1,15 +1,196 @@
-"""Meters recorded on the wrong feeder."""
+"""Meters recorded on the wrong feeder.
+
+A stray's voltage moves with loads that this feeder does not have. So does that of a meter beside
+an unmetered load, which is why only another feeder that explains it better can claim it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from gridpipe.arrays import Floats, Ints
 from gridpipe.cleaning import robust
-from gridpipe.cleaning.alignment import align
+from gridpipe.cleaning.alignment import align, microseconds
+from gridpipe.cleaning.levels import live_levels
+from gridpipe.cleaning.panel import Panel
+from gridpipe.cleaning.response import FILL_ROUNDS, SPELL_SAMPLES, Response, swings
+from gridpipe.errors import FeederError
+
+Neighbours = Callable[[], Mapping[str, pd.DataFrame]]
+
+# A signature is the median voltage of up to this many groups of similar meters: a few for each
+# phase. From three meters up, a group's median does not show the feeder's own strays.
+GROUPS, GROUP_METERS = 12, 3
+SIGNATURE_SAMPLES = 1440
+# A suspect's residual is this many times that of the channel at the lower quartile.
+SUSPECT_NOISE = 1.25
+# Another feeder claims a meter only if it leaves at most this share of the RMS that its own leaves.
+CLEARLY_BETTER = 0.85
+# Regressors matter if they take this share off the RMS.
+MATTERS = 0.05
+# The meter's voltage must fall with the other feeder's load: a partial correlation under this.
+FALLS_WITH_LOAD = -0.1
+MIN_COMMON_SAMPLES = 96
+# Keeps a fit solvable when two groups have the same voltage, as a share of their variance.
+RIDGE = 1e-10
 
 
 def feeder_signature(readings: pd.DataFrame) -> pd.DataFrame:
-    """A few series of this feeder's voltage, by which other feeders recognise their strays."""
-    panel = align("", readings)
-    voltage = robust.per_unit(np.where(panel.voltage > 0, panel.voltage, np.nan))
-    times = pd.to_datetime(panel.stamps, unit="us", utc=True)
-    return pd.DataFrame({"timestamp": times, "group_0": robust.median(voltage, axis=1)})
+    """A few series of this feeder's voltage, by which other feeders recognise their strays.
+
+    The columns are `timestamp`, the total `load_w`, and `group_0` onwards in per unit, for the
+    latest samples only. Readings that cannot be aligned give no rows; `clean_readings` says why.
+    """
+    try:
+        panel = align("", readings)
+    except FeederError:
+        return pd.DataFrame({"timestamp": pd.DatetimeIndex([], tz="UTC"), "load_w": 0.0})
+    groups = _group_voltages(live_levels(panel.voltage[-SIGNATURE_SAMPLES:]))
+    times = pd.to_datetime(panel.stamps[-SIGNATURE_SAMPLES:], unit="us", utc=True)
+    power = panel.power[-SIGNATURE_SAMPLES:]
+    load = robust.filled(power - robust.median(power)).sum(axis=1)
+    columns = {f"group_{i}": series.astype(np.float32) for i, series in enumerate(groups.T)}
+    return pd.DataFrame({"timestamp": times, "load_w": load.astype(np.float32), **columns})
+
+
+def remove_strays(panel: Panel, response: Response, neighbours: Neighbours) -> bool:
+    """Take out the meters that another feeder claims. True if there were any."""
+    noise, spell = response.noise, response.spell
+    usual = np.fmax(robust.quantile(np.where(noise > 0, noise, np.nan), 0.25), response.model_error)
+    suspects = np.flatnonzero((noise > SUSPECT_NOISE * usual) & ~panel.is_head)
+    if not len(suspects):
+        return False
+    others = {name: table for name, table in neighbours().items() if name != panel.feeder_id}
+    if not others:
+        return False
+    level = robust.per_unit(panel.voltage)
+
+    def own_signature(without: Ints) -> Floats:
+        load = np.delete(response.current, without, axis=1).sum(axis=1)
+        groups = _group_voltages(np.delete(level, without, axis=1))
+        return robust.filled(
+            swings(np.column_stack([load, groups, level[:, panel.is_head]]), spell)
+        )
+
+    voltage = swings(level[:, suspects], spell)
+    at_times = partial(_at_times, stamps=panel.stamps, spell=spell)
+    signatures = ((name, at_times(table)) for name, table in others.items())
+    rivals = _best_rivals(voltage, own_signature(suspects), signatures)
+    own, strays = own_signature(suspects[list(rivals)]), []
+    for i, other in rivals.items():
+        channel, theirs = suspects[i], at_times(others[other])
+        rows = ~np.isnan(theirs).any(axis=1) & ~np.isnan(voltage[:, i])
+        if rows.sum() < MIN_COMMON_SAMPLES or panel.meter_of[channel] in strays:
+            continue
+        series = voltage[rows, i], response.current[rows, channel], own[rows], theirs[rows]
+        if (share := _claim(*series, noise=noise[channel])) is not None:
+            strays.append(panel.meter_of[channel])
+            _report(panel, strays[-1], other, share)
+    panel.drop_channels(np.isin(panel.meter_of, strays), "wrong feeder")
+    return bool(strays)
+
+
+def _claim(
+    voltage: Floats, current: Floats, own: Floats, theirs: Floats, *, noise: float
+) -> float | None:
+    """The share of its own feeder's error that the other leaves, if that one's claim holds.
+
+    own, theirs: (samples, 1 + groups), the swings of each feeder's load and voltages.
+    """
+
+    def misfit(*regressors: Floats) -> float:
+        design = np.column_stack([current, *regressors])
+        rest = _residual(voltage[:, None], design)
+        return float(np.linalg.norm(rest) / np.sqrt(len(design) - design.shape[1]))
+
+    here, there = min(misfit(own), noise), misfit(theirs)
+    if there >= CLEARLY_BETTER * here or misfit(own, theirs) < (1 - MATTERS) * there:
+        return None
+    # The bare source voltage, which a meter beside the head reads, shows in any feeder.
+    unexplained = _residual(
+        np.column_stack([voltage, theirs[:, 0]]), np.column_stack([current, own])
+    )
+    if robust.correlation(*unexplained.T) > FALLS_WITH_LOAD:
+        return None
+    # One group may be made of this feeder's meters, recorded on the other.
+    groups = range(1, theirs.shape[1])
+    without_best = max(misfit(own, np.delete(theirs, [0, g], axis=1)) for g in groups)
+    if len(groups) > GROUP_METERS and without_best > (1 - MATTERS) * misfit(own):
+        return None
+    return there / here
+
+
+def _report(panel: Panel, meter: str, other: str, share: float) -> None:
+    panel.flag(
+        meter,
+        "wrong_feeder",
+        f"Its voltage follows feeder {other}, which leaves {share:.0%} of the error that this "
+        "feeder does. Its readings were set aside.",
+    )
+    panel.note("finding", f"Meter {meter} seems to be on feeder {other}: check its record.")
+
+
+def _best_rivals(
+    voltage: Floats, own: Floats, others: Iterable[tuple[str, Floats]]
+) -> dict[int, str]:
+    """For each column of swings, the other feeder that fits it best, if better than its own."""
+    rivals: dict[int, str] = {}
+    best = np.ones(voltage.shape[1])
+    own_square = _residual(voltage, own) ** 2
+    for name, theirs in others:
+        rows = ~np.isnan(theirs).any(axis=1)
+        if theirs.shape[1] > 1 and rows.sum() >= MIN_COMMON_SAMPLES:
+            rest = _residual(voltage[rows], theirs[rows])
+            there, here = robust.column_dot(rest, rest), rows @ own_square
+            better = np.flatnonzero(there < best * here)
+            best[better] = there[better] / here[better]
+            rivals.update(dict.fromkeys(better.tolist(), name))
+    return rivals
+
+
+def _group_voltages(level: Floats) -> Floats:
+    """(samples, groups): split the most varied group along its main pattern, again and again."""
+    level = level[:, (~np.isnan(level)).any(axis=0)]
+    if not level.size:
+        return level
+    local = swings(level - robust.median(level, axis=1)[:, None], SPELL_SAMPLES)
+    local = robust.filled(robust.tamed(local))
+    gram = local.T @ local
+
+    def scatter(group: Ints) -> Floats:
+        own = gram[np.ix_(group, group)]
+        own = own - own.mean(axis=0)
+        return own - own.mean(axis=1, keepdims=True)
+
+    groups = [np.arange(level.shape[1])]
+    while len(groups) < GROUPS:
+        spread = [np.trace(scatter(g)) if len(g) >= 2 * GROUP_METERS else 0 for g in groups]
+        if max(spread) <= 0:
+            break
+        group = groups.pop(int(np.argmax(spread)))
+        score = np.linalg.eigh(scatter(group))[1][:, -1]
+        cut = np.clip((score < 0).sum(), GROUP_METERS, len(group) - GROUP_METERS)
+        groups += np.split(group[np.argsort(score)], [cut])
+    return np.column_stack([robust.median(level[:, group], axis=1) for group in groups])
+
+
+def _at_times(signature: pd.DataFrame, stamps: Ints, spell: int) -> Floats:
+    """(samples, 1 + groups): the swings of the signature's samples that are nearest to these."""
+    groups = signature.drop(columns="timestamp").to_numpy(dtype=float)
+    row = pd.Index(microseconds(signature["timestamp"])).get_indexer(
+        stamps, method="nearest", tolerance=np.diff(stamps).min() // 2
+    )
+    return swings(np.vstack([groups, np.full(groups.shape[1], np.nan)])[row], spell)
+
+
+def _residual(series: Floats, regressors: Floats) -> Floats:
+    """What least squares leaves of each column, and zero where that was not read."""
+    read = ~np.isnan(series)
+    design = robust.ratio(regressors, np.linalg.norm(regressors, axis=0))
+    gram = design.T @ design + RIDGE * np.eye(design.shape[1])
+    fitted = np.zeros(series.shape)
+    for _ in range(1 if read.all() else FILL_ROUNDS):
+        fitted = design @ np.linalg.solve(gram, design.T @ np.where(read, series, fitted))
+    return robust.filled(series - fitted)

@@ -1,0 +1,98 @@
+"""Current sensors that are fitted the wrong way round.
+
+Drawing power lowers a meter's own voltage at least as much as anybody else's. A meter whose voltage
+rises instead is reversed, whatever the sign of its power. Close to the head that effect is smaller
+than the noise, so the hours at which a meter exports decide how much evidence is asked for.
+"""
+
+import numpy as np
+
+from gridpipe.arrays import Bools, Floats
+from gridpipe.cleaning import robust
+from gridpipe.cleaning.panel import HOUR_US, POWER, Panel
+from gridpipe.cleaning.response import Response, by_spell
+
+# The rise that convicts a meter, in standard errors. Unmetered loads can fake a few.
+RISE = 7.0
+# Solar panels do not export at night, though turbines and engines do.
+RISE_IF_NIGHT_EXPORT = 3.0
+# One that also keeps a daily rhythm looks like a mirrored load. Only a clear fall acquits it.
+RISE_IF_MIRRORED = -3.0
+# Of the samples in the feeder's quietest hours.
+NIGHT_EXPORT_SHARE = 0.8
+NIGHT_HOURS = 3
+# Of a meter's variance, the share that the hour of day explains beyond chance.
+RHYTHM_SHARE = 0.04
+# With under this share of its voltages read, a channel needs a fit of its own.
+MIN_COVER = 0.85
+# Keeps that fit solvable where some load never varies in those samples.
+RIDGE = 1e-6
+
+
+def repair_polarity(panel: Panel, response: Response) -> None:
+    rise = _own_rise(response, panel.is_head)
+    hour = panel.stamps // HOUR_US % 24
+    by_hour = (hour == np.unique(hour)[:, None]).astype(float)
+    at_night = _exports_at_night(panel.power, by_hour)
+    bar = np.where(at_night, RISE_IF_NIGHT_EXPORT, RISE)
+    bar[at_night] = np.where(
+        _has_rhythm(panel.power[:, at_night], by_hour), RISE_IF_MIRRORED, RISE_IF_NIGHT_EXPORT
+    )
+    for channel in np.flatnonzero(rise > bar):
+        panel.values[POWER, :, channel] *= -1
+        panel.mark((panel.marks[:, channel] == 0, channel), "reversed power")
+        why = (
+            "Its voltage rises when it reports drawing more"
+            if rise[channel] > RISE_IF_NIGHT_EXPORT
+            else "It exports at night, with the daily rhythm of a load, and its voltage does not "
+            "show any generation"
+        )
+        label = panel.channels["channel"][channel]
+        power = f"power on phase {label}" if label else "power"
+        panel.flag(panel.meter_of[channel], "reversed_power", f"{why}. Its {power} was negated.")
+
+
+def _own_rise(response: Response, is_head: Bools) -> Floats:
+    """(channels,): each voltage's coefficient on its own current, in standard errors."""
+    voltage, residual = response.voltage, response.residual
+    if is_head.any():
+        # The head shows more of the drop than the mean meter does, and more noise: go halfway.
+        voltage, residual = (
+            series - series[:, is_head].mean(axis=1, keepdims=True) / 2
+            for series in (voltage, residual)
+        )
+    influence = response.basis @ response.weights[0].T
+    cover = response.read.mean(axis=0)
+    for channel in np.flatnonzero((cover > 0) & (cover < MIN_COVER)):
+        influence[:, channel] = _influence_where_read(response, channel)
+    scatter = by_spell(influence * residual, response.spell).sum(axis=1)
+    error = np.sqrt(
+        robust.column_dot(scatter, scatter) / response.free_share**2
+        + robust.column_dot(influence, influence) * response.model_error**2
+    )
+    return robust.ratio(robust.column_dot(influence, voltage), error)
+
+
+def _influence_where_read(response: Response, channel: int) -> Floats:
+    """The samples' weights in a fit to only those that this channel's voltage was read in."""
+    basis = response.basis * response.read[:, [channel]]
+    gram = basis.T @ basis + RIDGE * np.eye(basis.shape[1])
+    return basis @ np.linalg.solve(gram, response.weights[0, channel])
+
+
+def _exports_at_night(power: Floats, by_hour: Floats) -> Bools:
+    """The night is when loads change least; the stamps' time zone need not be the feeder's."""
+    activity = (
+        by_hour @ np.abs(robust.filled(robust.steps(power))) / by_hour.sum(axis=1, keepdims=True)
+    )
+    activity = robust.ratio(activity, activity.mean(axis=0)).mean(axis=1)
+    night = power[by_hour[np.argsort(activity)[:NIGHT_HOURS]].any(axis=0)]
+    return (night < 0).sum(axis=0) > NIGHT_EXPORT_SHARE * (~np.isnan(night)).sum(axis=0)
+
+
+def _has_rhythm(power: Floats, by_hour: Floats) -> Bools:
+    varying = robust.filled(power - robust.mean(power))
+    counts = by_hour @ ~np.isnan(power)
+    hourly = robust.ratio((by_hour @ varying) ** 2, counts).sum(axis=0)
+    chance = len(by_hour) / counts.sum(axis=0)
+    return robust.ratio(hourly, robust.column_dot(varying, varying)) - chance > RHYTHM_SHARE
