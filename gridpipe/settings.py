@@ -1,7 +1,9 @@
 """GRIDPIPE_HOME, and the settings in its gridpipe.toml."""
 
 import os
+import re
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +14,8 @@ from gridpipe.options import LearnOptions
 from gridpipe.readings import ReadOptions
 
 SETTINGS_FILE = "gridpipe.toml"
+CELERY_VARIABLES = ("GRIDPIPE_POSTGRES_URL", "GRIDPIPE_REDIS_URL")
+CRON_RANGES = (range(60), range(24), range(1, 32), range(1, 13), range(8))
 
 
 class FleetOptions(BaseModel):
@@ -19,17 +23,22 @@ class FleetOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    window_days: int = Field(30, ge=1, le=3660)
+    window_days: int = Field(default=30, ge=1, le=3660)
     schedule: str = "0 2 * * *"
-    settle_seconds: float = Field(10, ge=0, le=86400)
-    layers: int = Field(32, ge=1, le=99)
+    settle_seconds: float = Field(default=10, ge=0, le=86400)
+    layers: int = Field(default=32, ge=1, le=99)
     launcher: Literal["local", "celery"] = "local"
-    workers: int | None = Field(None, ge=1, le=1024)
+    workers: int | None = Field(default=None, ge=1, le=1024)
 
     @field_validator("schedule")
     @classmethod
-    def _five_fields(cls, schedule: str) -> str:
-        if len(schedule.split()) != 5:
+    def _is_cron(cls, schedule: str) -> str:
+        fields = [re.findall(r"(?<![/\d])\d+", field) for field in schedule.split()]
+        if len(fields) != len(CRON_RANGES) or any(
+            int(number) not in allowed
+            for numbers, allowed in zip(fields, CRON_RANGES, strict=True)
+            for number in numbers
+        ):
             raise ValueError('give a cron expression of five fields, such as "0 2 * * *"')
         return schedule
 
@@ -39,6 +48,16 @@ class FleetOptions(BaseModel):
         if hasattr(os, "sched_getaffinity"):
             return self.workers or len(os.sched_getaffinity(0))
         return self.workers or os.cpu_count() or 1
+
+    def require_launcher(self) -> None:
+        """Refuse a launcher that this machine is not set up for."""
+        if self.launcher == "local":
+            return
+        needs = [f"the variable {name}" for name in CELERY_VARIABLES if not os.environ.get(name)]
+        if not (find_spec("dagster_celery") and find_spec("dagster_postgres")):
+            needs.append("gridpipe's extra: pip install '.[celery]'")
+        if needs:
+            raise InputError(*(f'launcher = "celery" needs {need}.' for need in needs))
 
 
 class Settings(BaseModel):

@@ -31,6 +31,7 @@ def check_output_folder(out: Path) -> None:
 @contextmanager
 def taking_turns(home: Home) -> Iterator[None]:
     """Keep other commands and the inbox from changing inputs until the results are out."""
+    home.settings().fleet.require_launcher()
     home.create()
     lock = home.intake_lock()
     try:
@@ -73,8 +74,8 @@ def results(
                 learning = Learning(home, store, settings)
                 if not error and learning.state.attempt:
                     error = learning.state.attempt.error
-                if not error:
-                    learning.catch_up(None)
+                if not (error or store.stage_file("grid_model").exists()):
+                    learning.catch_up(None)  # a backfill from the UI is halfway through it
                 result = learning.result(error)
         except (FeederError, OSError) as failure:
             result = FeederResult(feeder_id, error=error or str(failure))

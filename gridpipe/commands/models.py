@@ -20,11 +20,12 @@ def export_feeder(feeder_id: str, format: Format, out: Path) -> None:
 
 def diff_feeder(feeder_id: str, records: Path | None) -> None:
     from gridpipe.outputs.changes import compare_models
-    from gridpipe.outputs.records import compare_records
 
     store, good = _good_models(feeder_id)
     model = store.model(good[-1])
     if records is not None:
+        from gridpipe.outputs.records import compare_records
+
         check = compare_records(model, records, options=Home().settings().input)
         differences = list(check.differences)
         found = count(len(differences), "difference") if differences else "No differences"

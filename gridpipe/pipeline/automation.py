@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import dagster as dg
 
@@ -27,7 +28,7 @@ ACTIVE = [
     dg.DagsterRunStatus.STARTING,
     dg.DagsterRunStatus.STARTED,
 ]
-SENSOR = {
+SENSOR: dict[str, Any] = {
     "minimum_interval_seconds": TICK_SECONDS,
     "default_status": dg.DefaultSensorStatus.RUNNING,
     "required_resource_keys": {"home"},
@@ -95,10 +96,10 @@ def changed_feeders(context: dg.SensorEvaluationContext) -> list[dg.RunRequest]:
 
 
 def relearning_schedule(cron: str) -> dg.ScheduleDefinition:
-    def relearn(context: dg.ScheduleEvaluationContext) -> list[dg.RunRequest] | dg.SkipReason:
+    def relearn(context: dg.ScheduleEvaluationContext) -> Iterator[dg.RunRequest | dg.SkipReason]:
         outdated = _outdated(context.resources.home, context.instance)
         requests = [dg.RunRequest(run_key=key, partition_key=key) for key, _ in outdated]
-        return requests or dg.SkipReason("No feeder's inputs or settings have changed.")
+        yield from requests or [dg.SkipReason("No feeder's inputs or settings have changed.")]
 
     try:
         return dg.ScheduleDefinition(

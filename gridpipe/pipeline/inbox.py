@@ -27,6 +27,7 @@ UNFINISHED = re.compile(r"(^|/)[.~]|\.(tmp|temp|part|partial|filepart|crdownload
 # times as long as others.
 CUT_LINE_PATIENCE = 6
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+LINE_ENDS = (b"\n", b"\r", b"\n\0")  # the last in UTF-16
 
 
 def look(home: Home, seen: dict[str, tuple[list[int], float]]) -> tuple[dict, Marks]:
@@ -71,7 +72,7 @@ def _is_complete(path: Path, quiet_seconds: float, settle_seconds: float) -> boo
                 return False
     except OSError:
         end = b"\n"  # reading it will fail too, and give the reason
-    cut = not end or (path.suffix.lower() in TEXT_SUFFIXES and not {*end} & {*b"\r\n"})
+    cut = not end or (path.suffix.lower() in TEXT_SUFFIXES and not end.endswith(LINE_ENDS))
     return quiet_seconds >= settle_seconds * (CUT_LINE_PATIENCE if cut else 1)
 
 
@@ -182,8 +183,9 @@ class _Ingestion:
         self.log.info("%s: %d meters", names[0], len(meters))
 
     def _readings(self, names: list[str]) -> None:
-        feeder = _subfolder(names[0])
-        register = None if feeder else self.deliveries.register()
+        feeder, register = _subfolder(names[0]), self.deliveries.register()
+        if feeder and register is not None:  # other feeders may use the same meter IDs
+            register = register[register["feeder_id"].isin(["", feeder])]
         with ExitStack() as stack:
             with self._reading(names):
                 paths = [self.home.inbox / name for name in names]

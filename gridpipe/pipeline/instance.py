@@ -1,8 +1,10 @@
 """The Dagster instance in GRIDPIPE_HOME, which the commands, the UI and the workers share."""
 
+import atexit
 import os
 import shutil
-from importlib.util import find_spec
+import tempfile
+from functools import cache
 from pathlib import Path
 
 import dagster as dg
@@ -13,14 +15,12 @@ from gridpipe.store.home import Home
 
 # Each launcher's folder in the home. Its first dagster.yaml is the file of that name beside this.
 FOLDERS = {"local": "dagster", "celery": "dagster-celery"}
-CELERY_VARIABLES = ("GRIDPIPE_POSTGRES_URL", "GRIDPIPE_REDIS_URL")
 
 
 def open_instance(home: Home) -> dg.DagsterInstance:
     """The instance, made on first use. Also sets the variables by which others find it."""
     fleet = home.settings().fleet
-    if fleet.launcher == "celery":
-        _require_celery()
+    fleet.require_launcher()
     folder = home.folder / FOLDERS[fleet.launcher]
     configuration, unfinished = folder / "dagster.yaml", folder / "unfinished"
     home.create()
@@ -28,7 +28,7 @@ def open_instance(home: Home) -> dg.DagsterInstance:
     os.environ.update(
         GRIDPIPE_HOME=str(home.folder),
         GRIDPIPE_WORKERS=str(fleet.worker_count),
-        DAGSTER_HOME=str(folder),
+        DAGSTER_HOME=str(_plain_path(folder)),
         DAGSTER_DISABLE_TELEMETRY="1",
     )
     with lock(folder / "lock"):
@@ -43,20 +43,23 @@ def open_instance(home: Home) -> dg.DagsterInstance:
         if not configuration.exists():
             write_file(configuration, Path(__file__).with_name(f"{folder.name}.yaml").read_bytes())
         try:
-            instance = dg.DagsterInstance.from_config(str(folder))
+            instance = dg.DagsterInstance.from_config(os.environ["DAGSTER_HOME"])
         except Exception as error:  # from YAML, Dagster or a database driver
             raise InputError(f"Dagster cannot start with {configuration}: {error}") from error
         unfinished.unlink(missing_ok=True)
     return instance
 
 
-def _require_celery() -> None:
-    faults = [
-        f'launcher = "celery" needs the environment variable {name}.'
-        for name in CELERY_VARIABLES
-        if not os.environ.get(name)
-    ]
-    if not (find_spec("dagster_celery") and find_spec("dagster_postgres")):
-        faults.append("""launcher = "celery" needs gridpipe's extra: pip install '.[celery]'.""")
-    if faults:
-        raise InputError(*faults)
+@cache
+def _plain_path(folder: Path) -> Path:
+    """The folder, or a link to it if Dagster would take its path for a pattern or a URL.
+
+    Dagster would then find no dagster.yaml, and go on with its defaults, telemetry among them.
+    """
+    if not set(str(folder)) & set("*?[%#"):
+        return folder
+    scratch = tempfile.mkdtemp(prefix="gridpipe-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    link = Path(scratch, folder.name)
+    link.symlink_to(folder)
+    return link

@@ -135,9 +135,10 @@ def store_signature(store: FeederStore, readings: pd.DataFrame) -> str | None:
     from gridpipe.cleaning import feeder_signature
 
     try:
-        return store.add_input(feeder_signature(readings)) if len(readings) else None
-    except FeederError:  # the feeder's own run will report it
+        signature = feeder_signature(readings)
+    except Exception:  # it must not stop the other feeders, and the feeder's own run will report it
         return None
+    return store.add_input(signature)
 
 
 def _give(

@@ -19,6 +19,7 @@ from gridpipe.store.tables import Stage, Tables
 Metadata = dict[str, Any]
 # The event log is no place for a long table. `gridpipe sql` has every row.
 MAX_ROWS = 20
+LAYER_COLUMNS = ["from_bus", "to_bus", "r_ohm", "x_ohm", "conductor", "solver_status"]
 
 
 def sentences(lines: Sequence[str]) -> dg.MetadataValue:
@@ -82,12 +83,12 @@ def _particulars(learning: Learning, stage: Stage, tables: Tables) -> Metadata:
 def describe_layer(branches: pd.DataFrame) -> Metadata:
     metadata: Metadata = {"dagster/row_count": len(branches)}
     if len(branches):
-        shown = branches.head(MAX_ROWS).dropna(axis="columns", how="all")
-        rows = shown.astype(object).where(shown.notna(), None).to_dict("records")
-        metadata["branches"] = dg.MetadataValue.table(
-            [dg.TableRecord({name: _cell(value) for name, value in row.items()}) for row in rows],
-            dg.TableSchema([dg.TableColumn(name) for name in shown]),
-        )
+        rows = [
+            dg.TableRecord(dict(zip(LAYER_COLUMNS, map(_cell, row), strict=True)))
+            for row in branches[LAYER_COLUMNS].to_numpy()[:MAX_ROWS]
+        ]
+        schema = dg.TableSchema([dg.TableColumn(name) for name in LAYER_COLUMNS])
+        metadata["branches"] = dg.MetadataValue.table(rows, schema)
     return metadata
 
 
@@ -102,7 +103,7 @@ def describe_report(learning: Learning, result: FeederResult) -> Metadata:
 
 
 def _cell(value: object) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "" if pd.isna(value) else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _picture(png: bytes) -> dg.MetadataValue:

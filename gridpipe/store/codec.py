@@ -104,7 +104,7 @@ def _crossed(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
 
 
 def _flatten(result: Any) -> dict[str, Any]:
-    values = {}
+    values: dict[str, Any] = {}
     for field in fields(result):
         value = getattr(result, field.name)
         nested = is_dataclass(value) and not isinstance(value, Findings)

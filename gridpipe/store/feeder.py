@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,12 @@ def parquet_bytes(frame: pd.DataFrame) -> bytes:
 def read_parquet(paths: Iterable[Path]) -> pd.DataFrame:
     tables = [pq.ParquetFile(path).read(use_threads=False) for path in paths]
     return to_frame(pa.concat_tables(tables, promote_options="permissive"))
+
+
+@lru_cache(maxsize=4 * len(STAGES))
+def _properties(path: Path, *identity: int) -> dict[str, Any]:
+    """Every step asks after every stage above it, so each file is opened only once."""
+    return codec.read_properties(read_tables(path, "properties"))
 
 
 class FeederStore:
@@ -92,8 +99,10 @@ class FeederStore:
 
     def properties(self, stage: Stage) -> dict[str, Any]:
         """Among them `fingerprint` and `version`. Empty if the stage is missing or unreadable."""
+        path = self.stage_file(stage)
         try:
-            return codec.read_properties(read_tables(self.stage_file(stage), "properties"))
+            status = path.stat()
+            return _properties(path, status.st_ino, status.st_size, status.st_ctime_ns)
         except (OSError, KeyError):
             return {}
 

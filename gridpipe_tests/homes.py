@@ -1,0 +1,92 @@
+"""Small feeders, and homes to learn them in, for the tests of the store and the pipeline."""
+
+import io
+import os
+from functools import cache
+from unittest import mock
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from gridpipe.cli import main
+from gridpipe.pipeline import intake
+from gridpipe.pipeline.learning import Learning
+from gridpipe.readings import ReadOptions, read_meters, read_readings
+from gridpipe.simulation import paper_scenario, simulate
+from gridpipe.store.home import Home
+
+# Exact readings, the published method and few layer assets keep a run under a second.
+QUICK = '[learn]\nmethod = "laplacian"\n[fleet]\nlayers = 3\nsettle_seconds = 0\n'
+
+
+@cache
+def street(seed=0, first_day=0):
+    """Eleven meters, four layers deep, read hourly for eight days."""
+    return simulate(paper_scenario("ieee13", seed), samples=192, first_day=first_day)
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """An empty home with quick settings, as GRIDPIPE_HOME, in a working folder of its own."""
+    folder = tmp_path / "it's a [home]"
+    folder.mkdir()
+    (folder / "gridpipe.toml").write_text(QUICK)
+    monkeypatch.chdir(tmp_path)
+    with mock.patch.dict(os.environ, GRIDPIPE_HOME=str(folder)):
+        yield Home(folder)
+
+
+def cli(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def sql(query):
+    return pd.read_csv(io.StringIO(cli("sql", query)), dtype={"feeder_id": str, "meter_id": str})
+
+
+def write_fleet(feeders, stem="fleet"):
+    """The arguments of `gridpipe run` for simulations by feeder ID."""
+    for kind in ("readings", "meters"):
+        tables = (getattr(sim, kind).assign(feeder_id=name) for name, sim in feeders.items())
+        pd.concat(tables).to_csv(f"{stem}-{kind}.csv", index=False)
+    return f"{stem}-readings.csv", "--meters", f"{stem}-meters.csv"
+
+
+def give(home, feeder_id, simulation):
+    """Store a feeder's inputs as `gridpipe run` does."""
+    home.create()
+    meters = read_meters(simulation.meters, options=ReadOptions())
+    with read_readings(simulation.readings, options=ReadOptions(), feeder=feeder_id) as delivery:
+        intake.give_delivery(home, "test", delivery, meters, (), lambda: None)
+
+
+def learning(home, feeder_id):
+    return Learning(home, home.feeder(feeder_id), home.settings())
+
+
+def learn(home, feeder_id, simulation=None):
+    """Run every stage through the store, without Dagster."""
+    if simulation:
+        give(home, feeder_id, simulation)
+    work = learning(home, feeder_id)
+    work.catch_up(None)
+    return work.conclude()
+
+
+def true_branches(simulation):
+    """Resistances by the meter at the branch's far end, on a feeder with one on every bus."""
+    meter_at = simulation.feeder.terminals.set_index("bus")["meter_id"]
+    branches = simulation.feeder.branches
+    return dict(zip(meter_at[branches["to_bus"]], branches["r_ohm"], strict=True))
+
+
+def assert_true(branches, simulation):
+    found = dict(zip(branches["to_bus"], branches["r_ohm"], strict=True))
+    assert found == pytest.approx(true_branches(simulation), rel=1e-5)
+
+
+def snapshot(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}

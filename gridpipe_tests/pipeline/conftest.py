@@ -1,0 +1,3 @@
+from gridpipe_tests.homes import home
+
+__all__ = ["home"]

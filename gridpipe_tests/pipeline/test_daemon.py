@@ -1,0 +1,77 @@
+"""`gridpipe ui` itself: the real daemon, and the UI in a real browser."""
+
+import shutil
+import time
+
+import pytest
+
+from gridpipe.pipeline.automation import TICK_SECONDS
+from gridpipe.pipeline.checks import CHANGES
+from gridpipe.simulation import simulate
+from gridpipe_tests.homes import assert_true, cli, sql, street, write_fleet
+from gridpipe_tests.outputs.rewiring import read_again
+from gridpipe_tests.pipeline.servers import graphql, learned, ui
+
+pytestmark = pytest.mark.integration
+
+
+def changes_check(url, feeder_id):
+    query = f"""{{assetCheckExecutions(assetKey: {{path: ["grid_model"]}}, checkName: "{CHANGES}",
+        partition: "{feeder_id}", limit: 1) {{status}}}}"""
+    return graphql(url, query)["assetCheckExecutions"][0]["status"]
+
+
+def test_three_feeders_are_dropped_and_the_one_that_changes_is_relearned_alone(home):
+    (home.folder / "gridpipe.toml").write_text("[fleet]\nsettle_seconds = 1\nlayers = 4\n")
+    feeders = {
+        name: simulate("random", customers=12, samples=960, seed=seed)
+        for seed, name in enumerate(["east", "north", "west"])
+    }
+    with ui() as url:
+        for name, simulation in feeders.items():
+            simulation.readings.to_csv(home.inbox / f"{name}.csv", index=False)
+        (home.inbox / "broken.csv").write_text("not,readings\n1,2\n")
+        assert sorted(learned(url, 3)) == list(feeders)
+        assert sorted(sql("from models where is_current")["feeder_id"]) == list(feeders)
+        assert list(home.folder.glob("rejected/*/broken.csv.reason.txt"))
+
+        # A month on, one of north's meters has been swapped for a new one.
+        later = read_again(feeders["north"], first_day=40).readings
+        old = feeders["north"].meters["meter_id"].iloc[-1]
+        later.replace({old: "fresh"}).to_csv(home.inbox / "north.csv", index=False)
+        learned(url, 4)
+        time.sleep(2 * TICK_SECONDS)  # in which a wrong request would show
+        assert learned(url, 4)[3:] == ["north"]
+        assert [changes_check(url, name) for name in feeders] == [
+            "SUCCEEDED",
+            "FAILED",
+            "SUCCEEDED",
+        ]
+    changes = cli("diff", "north")
+    assert "fresh" in changes and old in changes
+
+
+def test_the_lineage_shows_and_a_backfill_from_the_browser_finishes(home):
+    from playwright.sync_api import expect, sync_playwright
+
+    cli("run", *write_fleet({"north": street(0), "south": street(1)}), "--loss", "lad")
+    for name in ("north", "south"):
+        home.feeder(name).stage_file("layered_branches").unlink()
+        home.feeder(name).stage_file("grid_model").unlink()
+    with ui() as url, sync_playwright() as playwright:
+        assert sorted(learned(url, 2)) == ["north", "south"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1800, "height": 1000})
+        page.set_default_timeout(120_000)
+        page.route(lambda address: not address.startswith(url), lambda route: route.abort())
+
+        page.goto(f"{url}/asset-groups/")
+        for name in ("01", "02", "03", "layered_branches"):
+            expect(page.get_by_text(name, exact=True).first).to_be_visible(timeout=120_000)
+        page.goto(f"{url}/assets/grid_model")
+        page.get_by_role("button", name="Materialize").first.click()
+        page.get_by_role("button", name="All", exact=True).click()
+        page.get_by_role("button", name="Launch backfill").click()
+        assert sorted(learned(url, 4)[2:]) == ["north", "south"]
+    assert_true(sql("from grid_model where feeder_id = 'south'"), street(1))
+    assert list(sql("select settings->>'loss' as loss from models")["loss"]) == ["lad", "lad"]

@@ -1,0 +1,33 @@
+"""A store in the first format must open in every release."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from gridpipe.store.query import VIEWS
+from gridpipe_tests.homes import cli, learn, sql
+from gridpipe_tests.store.version_1 import ARCHIVE
+
+
+@pytest.fixture
+def true_r(home):
+    shutil.unpack_archive(ARCHIVE, home.folder)
+    return sorted(pd.read_csv(home.folder / "true_branches.csv")["r_ohm"])
+
+
+def test_its_tables_and_models_can_be_used(true_r):
+    assert sorted(sql("from branches")["r_ohm"]) == pytest.approx(true_r, rel=1e-4)
+    counts = sql(" union all ".join(f"select '{view}' v, count(*) n from {view}" for view in VIEWS))
+    counts = counts.set_index("v")["n"]
+    assert (counts["raw_meter_readings"], counts["model_branches"]) == (5 * 288, 2 * 4)
+    assert "1 change from model 1" in cli("diff", "north")
+    cli("export", "north", "--format", "opendss", "--out", "north.dss")
+    assert Path("north.dss").read_text().lower().count("new load.") == 4
+
+
+def test_its_feeder_can_be_relearned(home, true_r):
+    (home.folder / "gridpipe.toml").write_text('[learn]\nloss = "lad"\n')
+    assert sorted(learn(home, "north").model.branches["r_ohm"]) == pytest.approx(true_r, rel=1e-4)
+    assert list(sql("select model from models where is_current")["model"]) == [3]
