@@ -53,6 +53,11 @@ def diagram(model: GridModel, tree: Tree, meters: pd.DataFrame) -> Spec:
     dot = {"color": style.LINE, "size": 6}
     traces.append(_marks(layout.buses[junctions], junction_text, dot, "Junction"))
 
+    if not model.details.head_meter:
+        root = {"color": "black", "symbol": "circle-open", "line": {"width": 2}}
+        trace = _marks(layout.buses[:1], [], root, "First junction")
+        traces.append(trace | {"hoverinfo": "skip", "meta": {"scale": 1.5}})
+
     text = np.array([_meter_summary(meter) for meter in meters.itertuples()], dtype=object)
     is_head = meters["meter_id"] == model.details.head_meter
     kinds = np.where(is_head, style.HEAD, [phase or "" for phase in meters["phase"]])

@@ -21,7 +21,7 @@ from gridpipe.outputs.text import plot_label, plot_text
 # More points than this only hide each other.
 MAX_POINTS = 1000
 # Names along an axis stay readable up to this many.
-MAX_TICKS = 70
+MAX_TICKS = 110
 BLUE, ORANGE = style.METER_MARKS["A"].colour, style.METER_MARKS["B"].colour
 
 
@@ -42,7 +42,7 @@ def impedances(model: GridModel, tree: Tree, meters: pd.DataFrame) -> Spec:
         if branches[f"{part}_ohm"].notna().any():
             trace = _points(np.arange(len(order)) + shift, scale * branches[f"{part}_ohm"], name)
             error = {"array": _packed(scale * margin), "thickness": 1.2, "width": 0}
-            marker = {"color": colour, "size": 7 if len(order) <= MAX_TICKS else 4}
+            marker = {"color": colour, "size": 6 if len(order) <= MAX_TICKS else 4}
             traces.append(trace | {"marker": marker, "error_y": error})
     traces[0] |= {"text": text, "hoverinfo": "text"}
     if doubtful.any():
@@ -106,6 +106,7 @@ def heat_map(heat: HeatMap) -> Spec:
     # The prefix keeps a name such as "007" from being read as a number.
     names = [f"Meter {plot_text(meter)}" for meter in heat.meter_ids]
     axis = _named_axis(heat.meter_ids, "") | {"type": "category", "constrain": "domain"}
+    axis["showticklabels"] = len(names) <= MAX_TICKS * 2 // 3  # it is narrower than the page
     trace = {
         "type": "heatmap",
         "x": names,

@@ -27,6 +27,7 @@ TOLERANCES: dict[Part, float] = {"r": 0.2, "x": 0.5}
 SPLIT_TOLERANCE = 0.4
 # Buses on the paths to a feeder's meters. The comparison takes their square in memory.
 MAX_BUSES = 5000
+_EXACT_METER = {"phase_confidence": 1.0, "path_r_std_ohm": 0.0, "noise": 1.0}
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _wiring(records: Records, places: pd.DataFrame, head_meter: str, path: Path)
     return Wiring(
         tree,
         branches.assign(r_std_ohm=0.0, x_std_ohm=0.0, confidence=1.0),
-        places.assign(bus=tree.index(places["bus"]), phase_confidence=1.0, noise=1.0),
+        places.assign(bus=tree.index(places["bus"]), **_EXACT_METER),
         head_meter if head_meter in places.index else "",
         measured=False,
         named_phases=True,
@@ -191,7 +192,7 @@ def _with_head(recorded: Wiring, learned: Wiring) -> Wiring:
     elif junction:
         bus = 0
     meters = recorded.meters.copy()
-    meters.loc[learned.head_meter] = {"bus": bus, "phase": "", "phase_confidence": 1, "noise": 1}
+    meters.loc[learned.head_meter] = {"bus": bus, "phase": "", **_EXACT_METER}
     return replace(recorded, meters=meters, head_meter=learned.head_meter)
 
 

@@ -82,6 +82,8 @@ def _from_table(path: Path, feeder_id: str, options: ReadOptions) -> Records:
     for index in rows.index[rows["r_ohm"] < 0]:
         table.fault(index, "r_ohm" if "r_ohm" in table else "r_ohm_per_km", "must not be negative")
     table.check()
+    if rows.empty:
+        raise InputError(f"{path} lists no branch that is in service. Give a row for each branch.")
 
     buses = {*rows["from_bus"], *rows["to_bus"]}
     if "meter_id" in table:

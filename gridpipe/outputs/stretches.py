@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from gridpipe.arrays import Bools, Floats, Ints
+from gridpipe.arrays import Bools, Floats
 from gridpipe.outputs.wiring import Wiring
 
 Part = Literal["r", "x"]
@@ -76,6 +76,8 @@ class _Side:
         if own:
             self.ohms = (2 * self.ohms + wiring.branches[f"{part}0_ohm"].fillna(0).to_numpy()) / 3
             self.std = 2 * self.std  # the own impedance is about twice the positive sequence's
+        self.path_std = wiring.meters["path_r_std_ohm"].loc[meter_ids].to_numpy(float)
+        self.path_std = self.path_std * (2 if own else 1)
         self.feeds = wiring.tree.paths[self.buses].T
         self.keys = [fed.tobytes() for fed in self.feeds]
 
@@ -85,6 +87,12 @@ class _Side:
         self.level = wiring.levels(self.ohms)[self.at]
         self.variance = wiring.levels(self.std**2)[self.at]
         self.unknown = wiring.levels(np.isnan(self.ohms))[self.at]
+        # A landmark that this tree lacks may lie behind a branch that its load was too light to
+        # show. The meters' path errors allow for that.
+        has = {landmarks[0].tobytes(), *self.keys}
+        self.blur = np.array(
+            [self.path_std[fed].min() * (fed.tobytes() not in has) for fed in landmarks]
+        )
         # The impedance of the branches under each landmark that the other tree lacks.
         self.detail = np.zeros(len(landmarks))
         known = {fed.tobytes() for fed in landmarks}
@@ -102,8 +110,9 @@ def compare_impedances(
     landmarks = _landmarks(sides)
     for side in sides:
         side.locate(landmarks)
-    top, bottom, spans = _stretches(landmarks)
-    single = spans.sum(axis=1) == 1
+    holds = np.triu(landmarks[:, landmarks.argmax(axis=1)])  # whether one set holds another
+    top, bottom = np.nonzero(np.triu(holds, 1))
+    single = holds.sum(axis=0)[bottom] == holds.sum(axis=0)[top] + 1
     ohms = np.array([side.level[bottom] - side.level[top] for side in sides])
     std = np.sqrt([side.variance[bottom] - side.variance[top] for side in sides])
     known = np.all([side.unknown[bottom] == side.unknown[top] for side in sides], axis=0)
@@ -111,7 +120,11 @@ def compare_impedances(
     scale, scale_score = _scale(ohms[:, single & known], std[:, single & known], tolerance)
     factors = np.array([[scale], [1]])
     expected, found = ohms * factors
-    spread = np.hypot(*(_borrowed(std * factors, sides, single)))
+    errors = std * factors
+    if first.measured and second.measured:
+        blur = np.array([np.hypot(side.blur[top], side.blur[bottom]) for side in sides]) * factors
+        errors = np.hypot(np.where(errors > 0, errors, _borrowed(errors, single)), blur)
+    spread = np.hypot(*errors)
     detail = np.array([side.detail[top] + side.detail[bottom] for side in sides]) * factors
     slack = np.minimum(detail.sum(axis=0), MERGED_BRANCH_STDS * spread)
     gap = np.abs(found - expected)
@@ -123,8 +136,9 @@ def compare_impedances(
 
     stretches, covered = [], np.zeros(len(landmarks), dtype=bool)
     for i in sorted(np.flatnonzero(differs), key=lambda i: (not single[i], -score[i])):
-        if not (covered & spans[i]).any():
-            covered |= spans[i]
+        span = holds[:, bottom[i]] & ~holds[:, top[i]]
+        if not (covered & span).any():
+            covered |= span
             before, after = (
                 (
                     side.wiring.tree.buses[side.at[top[i]]],
@@ -159,20 +173,11 @@ def _landmarks(sides: list[_Side]) -> Bools:
     return np.array(sorted((fed for fed in sets.values() if fed.any()), key=lambda fed: -fed.sum()))
 
 
-def _stretches(landmarks: Bools) -> tuple[Ints, Ints, Bools]:
-    """Each stretch's top and bottom, and (stretches, landmarks): those that it reaches."""
-    holds = np.triu(landmarks[:, landmarks.argmax(axis=1)])  # whether one set holds another
-    top, bottom = np.nonzero(np.triu(holds, 1))
-    return top, bottom, holds.T[bottom] & ~holds.T[top]
-
-
-def _borrowed(std: Floats, sides: list[_Side], single: Bools) -> Floats:
-    """The standard errors, where a model that merged a stretch away borrows the other's."""
+def _borrowed(std: Floats, single: Bools) -> Floats:
+    """Each model's standard errors as the other's suggest, for stretches that it merged away."""
     both = single & (std > 0).all(axis=0)
-    if not all(side.wiring.measured for side in sides):
-        return std
     ratio = float(np.median(std[0, both] / std[1, both])) if both.any() else 1.0
-    return np.where(std > 0, std, std[::-1] * [[ratio], [1 / ratio]])
+    return std[::-1] * [[ratio], [1 / ratio]]
 
 
 def _scale(ohms: Floats, std: Floats, tolerance: float) -> tuple[float, float]:

@@ -23,6 +23,8 @@ HEADLINES: dict[Level, str] = {
 # Each pair is the share past which a model is only fair, and the share past which it is weak.
 # Error in the predicted voltage differences: past 0.7, half of their variance is unexplained.
 VOLTAGE_ERROR = (0.4, 0.7)
+# A model without error bars is good only if the error is under this: the readings are then exact.
+EXACT_ERROR = 0.01
 # Branches or phases in doubt, or meters without a place: past a third, doubt is the rule.
 IN_DOUBT = (0.1, 1 / 3)
 # The typical 95% margin of a branch's resistance: neighbouring cable sizes differ by a quarter.
@@ -55,8 +57,11 @@ def judge(result: FeederResult) -> Verdict:
     graded = [_voltages(model), _branches(model), _resistances(model), _places(model)]
     graded += [_phases(model)] if model.meters["phase"].notna().any() else []
     # A warning makes a model fair, but one that the feeder may be no tree puts all of it in doubt.
-    warnings = (check for check in findings.checks if not check.passed)
-    graded += [(2.5 if check.name == "radiality" else 1.5, check.message) for check in warnings]
+    for check in (check for check in findings.checks if not check.passed):
+        if check.name == "voltage_residual":  # it gives the same figure, and the cause
+            graded[0] = max(graded[0][0], 1.5), check.message
+        else:
+            graded.append((2.5 if check.name == "radiality" else 1.5, check.message))
     graded.sort(key=lambda reason: -int(reason[0]))
     concern = max(grade for grade, _ in graded)
     level: Level = "weak" if concern >= 2 else "fair" if concern >= 1 else "good"
@@ -99,15 +104,18 @@ def _branches(model: GridModel) -> tuple[float, str]:
         return 2, "It has no branches: the readings cannot tell the meters' places apart."
     if model.branches["confidence"].isna().all():
         return 0, f"It has {count(total, 'branch', 'branches')}, with no measure of confidence."
-    return _grade(doubtful / total, IN_DOUBT), (
-        f"The readings clearly show {total - doubtful} of its {count(total, 'branch', 'branches')}."
-    )
+    shown = f"{total - doubtful} of its" if doubtful else "all" if total > 1 else "its"
+    sentence = f"The readings clearly show {shown} {count(total, 'branch', 'branches')}."
+    if sharing := int(model.meters["bus"].dropna().duplicated(keep=False).sum()):
+        sentence += f" {sharing} meters share a bus with others too close to tell apart."
+    return _grade(doubtful / total, IN_DOUBT), sentence
 
 
 def _resistances(model: GridModel) -> tuple[float, str]:
     shares = (MARGIN * model.branches["r_std_ohm"] / model.branches["r_ohm"]).dropna()
     if shares.empty:
-        return 0, "Its impedances have no error bars." if len(model.branches) else ""
+        exact = model.details.findings.figures["voltage_error_share"] < EXACT_ERROR
+        return float(not exact), "Its impedances have no error bars." if len(model.branches) else ""
     share = float(shares.median())
     margin = "better than 1%" if share < 0.01 else f"±{share:.0%}"
     return _grade(share, RESISTANCE_MARGIN), f"A typical branch's resistance is known to {margin}."
@@ -160,6 +168,14 @@ def _advice(model: GridModel, level: Level, already: str) -> tuple[str, ...]:
         advice["days"] = (
             f"More days of readings. These cover {figure(days, 2)}; with {figure(4 * days, 2)} the "
             "error bars would be about half as wide, and shorter branches would show."
+        )
+    steps = np.diff(np.unique(model.details.predictions["measured_v"]))
+    error_v = model.details.findings.figures["voltage_error_v"]
+    # Rounding to a step adds a twelfth of its square to the error's.
+    if level != "good" and len(steps) > 1 and steps.min() ** 2 / 12 > error_v**2 / 3:
+        advice["resol"] = (
+            f"Voltages with another decimal. These are rounded to {figure(steps.min(), 2)} V, "
+            "which is much of the error."
         )
     if not model.details.head_meter:
         advice["head meter"] = (

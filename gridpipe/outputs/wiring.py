@@ -22,7 +22,7 @@ class Wiring:
     """branches: a row per branch of the tree, with `r_ohm, x_ohm, r0_ohm, x0_ohm` (NaN where
         unknown), `r_std_ohm, x_std_ohm` and `confidence`.
     meters: by meter ID, with `bus` (its number in the tree), `phase` ("" if none),
-        `phase_confidence`, and `noise`, its voltage error over the typical meter's.
+        `phase_confidence`, `path_r_std_ohm`, and `noise`, its voltage error over the typical one.
     head_meter: its ID, or "".
     measured: learned from readings. Records are not, and say everything exactly.
     named_phases: the phases' names are the utility's, and not just labels for three groups.
@@ -40,7 +40,8 @@ class Wiring:
         details = model.details
         tree = Tree.from_branches(details.root_bus, model.branches)
         meters = model.meters[model.meters["bus"].notna()].set_index("meter_id")
-        error_v = details.channels.groupby("meter_id")["error_v"].max().reindex(meters.index)
+        channels = details.channels.groupby("meter_id")[["error_v", "path_r_std_ohm"]].max()
+        error_v = channels["error_v"]
         branches = model.branches.reindex(columns=["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"])
         least = LEAST_STD_SHARE * meters["path_r_ohm"].max()
         r_std = model.branches["r_std_ohm"].fillna(ASSUMED_STD_SHARE * branches["r_ohm"])
@@ -59,7 +60,8 @@ class Wiring:
                 phase=[phase or "" for phase in meters["phase"]],
                 phase_confidence=meters["phase_confidence"].fillna(1.0),
                 noise=(error_v / error_v.median()).replace(np.inf, np.nan).fillna(1.0),
-            )[["bus", "phase", "phase_confidence", "noise"]],
+                path_r_std_ohm=channels["path_r_std_ohm"].fillna(0),
+            )[["bus", "phase", "phase_confidence", "path_r_std_ohm", "noise"]],
             details.head_meter,
             measured=True,
             named_phases=bool((head_channels != "").any()),

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gridpipe
 from gridpipe.outputs.changes import compare_models
 from gridpipe.simulation import simulate
 from gridpipe_tests.outputs.rewiring import (
@@ -137,6 +138,33 @@ def test_a_changed_phase_shows_even_if_the_groups_were_renamed(head):
     assert change.message == f"Meter {meters['meter_id'][row]} has changed from phase A to C."
     meters.loc[row, "phase_confidence"] = 0.8
     assert compare_models(model, replace(model, meters=meters)) == []
+
+
+def test_a_service_that_its_load_was_too_light_to_show_has_not_risen():
+    model = street()[1]
+    service = model.branches.set_index("to_bus").loc["702"]
+    merged = replace(
+        model,
+        branches=model.branches.query("to_bus != '702'").reset_index(drop=True),
+        meters=model.meters.replace({"bus": {"702": service["from_bus"]}}),
+    )
+    assert summary(compare_models(merged, model)) == [("impedance", {"m702"})]
+    channels = model.details.channels.copy()
+    channels.loc[channels["meter_id"] == "m702", "path_r_std_ohm"] = service["r_ohm"] / 2
+    vacant = replace(merged, details=replace(model.details, channels=channels))
+    assert compare_models(vacant, model) == []
+
+
+def test_learned_models_differ_only_when_the_feeder_does():
+    simulation = simulate("simbench_semiurb4", samples=960)
+    bus, to = random_move(simulation.feeder, np.random.default_rng(0), sizes=(4, 8))
+    later = read_again(simulation, first_day=20)
+    moved = read_again(simulation, move_lateral(simulation.feeder, bus, to), first_day=40)
+    first, second, third = (
+        gridpipe.learn(s.readings, s.meters) for s in (simulation, later, moved)
+    )
+    assert compare_models(first, second) == []
+    assert summary(compare_models(second, third)) == [("moved", fed_by(simulation.feeder, bus))]
 
 
 def test_meters_that_come_and_go_change_nothing_else():

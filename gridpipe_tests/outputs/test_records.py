@@ -143,6 +143,7 @@ def test_a_meter_recorded_on_another_network_is_listed(tmp_path):
 @pytest.mark.parametrize(
     ("rewrite", "message"),
     [
+        (lambda rows: rows[:0], "lists no branch"),
         (lambda rows: with_rows(rows, ("27", "65")), "meshed"),
         (lambda rows: with_rows(rows, ("second", "65")), "needs one source"),
         (lambda rows: with_rows(rows, ("", "65")), "must name a bus"),

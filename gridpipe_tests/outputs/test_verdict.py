@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -53,6 +55,24 @@ def test_findings_flags_and_doubts_are_what_to_look_at():
     assert result.model.branches["to_bus"][3] in doubt
     assert verdict.assumptions == ("Three phases.",)
     assert verdict.advice[0].startswith("More days")
+
+
+def test_a_model_without_error_bars_is_good_only_on_exact_readings():
+    result = with_branches(true_result(), r_std_ohm=np.nan, confidence=np.nan)
+    assert judge(result).level == "good"
+    assert judge(with_findings(result, figures={"voltage_error_share": 0.1})).level == "fair"
+
+
+def test_rounded_voltages_are_named_when_they_are_much_of_the_error():
+    result = true_result()
+    details = result.model.details
+    details = replace(details, predictions=details.predictions.round({"measured_v": 0}))
+    result = replace(result, model=replace(result.model, details=details))
+    for error_v, named in ((0.35, True), (2, False)):
+        noisy = with_findings(
+            result, figures={"voltage_error_v": error_v, "voltage_error_share": 0.6}
+        )
+        assert any("rounded to 1 V" in advice for advice in judge(noisy).advice) == named
 
 
 def test_advice_names_what_is_missing_once():

@@ -32,7 +32,7 @@ function refit(plot, labels, found) {
     x: m.x, y: m.y, text: m.text, showarrow: false, borderpad: 0,
     textangle: level ? 0 : 55 * m.side,
     xanchor: level ? "center" : "left", xshift: level ? 0 : -3,
-    yanchor: m.side < 0 ? "bottom" : "top", yshift: -m.side * (level ? size : size / 2),
+    yanchor: m.side < 0 ? "bottom" : "top", yshift: -m.side * (level ? size : 0.75 * size),
     font: { size: level ? 12 : 10, color: "#39434d" },
     bgcolor: m === found ? "#f0e442" : "rgba(0,0,0,0)",
   }));
