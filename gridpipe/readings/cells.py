@@ -40,7 +40,8 @@ def unguard(text: str) -> str:
 
 
 def clean_label(cell: object) -> str:
-    text = unicodedata.normalize("NFC", cell_text(cell)).strip().strip("\ufeff\u200b")
+    text = unicodedata.normalize("NFC", cell_text(cell)).replace("\xa0", " ")
+    text = text.strip().strip("\ufeff\u200b")
     quoted = _EXCEL_TEXT.fullmatch(text)
     return quoted[1] if quoted else unguard(text)
 

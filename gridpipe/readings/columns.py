@@ -52,6 +52,8 @@ class Column:
         if role == "value" and find_measure(renamed or header):
             role = ""
         filled = [cell for cell in sample if cell and not is_missing(cell)]
+        if not renamed and role in ("", "channel") and _holds_flags(header, filled):
+            role = "quality"
         return cls(index, parts, header, renamed or header, role, -1 if renamed else rank, filled)
 
     @property
@@ -73,7 +75,7 @@ class Column:
 
     @cached_property
     def holds(self) -> str:
-        """ "instants" (with a zone), "stamps", "dates" (all at midnight), "clocks" or ""."""
+        """Its times: "instants" (with a zone), "stamps", "dates", "clocks"; or ""."""
         if not self.sample:
             return ""
         if 2 * sum(clock_time(cell) != NO_TIME for cell in self.sample[:20]) > len(
@@ -95,6 +97,14 @@ class Column:
         tags = tags_of(self.meaning)
         is_end = "end" in tags or "he" in split_words(self.meaning)
         return "start" if "start" in tags else "end" if is_end else ""
+
+
+def _holds_flags(header: str, cells: list[str]) -> bool:
+    """Whether a column such as "Read type" tells actual readings from estimated ones."""
+    words = {cell.casefold() for cell in cells}
+    if not words & {"actual", "measured", "estimated"}:
+        return {"reading", "type"} <= tags_of(header) and "a" in words and words <= set("aesf")
+    return bool(header) and len(words) < 6 and not any(map(find_measure, words))
 
 
 def best(columns: list[Column], role: str) -> Column | None:
@@ -124,11 +134,14 @@ class Times:
 def find_times(columns: list[Column], context: Context) -> Times:
     options = context.options
     named = [column for column in columns if column.role == "time"]
-    unnamed = [c for c in columns if c.role in ("", "day", "hour") and not c.measure][:6]
+    unnamed = [c for c in columns if c.role in ("", "day", "hour", "revision") and not c.measure][
+        :6
+    ]
 
     def preference(column: Column) -> tuple[bool, ...]:
         is_utc = column.holds == "instants" or "utc" in split_words(column.meaning)
-        return not column.is_renamed, column.holds == "dates", not is_utc, column.edge == "end"
+        is_date, is_end = column.holds == "dates", column.edge == "end"
+        return not column.is_renamed, is_date, column.rank > 1, not is_utc, is_end, column.rank > 0
 
     def holding(*contents: str) -> list[Column]:
         found = [column for column in named if column.holds in contents]
@@ -148,7 +161,7 @@ def find_times(columns: list[Column], context: Context) -> Times:
     if not stamp and not (clock and clock[0].holds == "clocks" and (date := context.date)):
         raise _no_time(columns, named)
     header = " ".join(column.meaning for column in stamp + clock)
-    edge = options.stamps or next((c.edge for c in clock + stamp if c.edge), "")
+    edge = next(filter(None, [options.stamps, *(column.edge for column in clock + stamp)]), "")
     times = Times(tuple(stamp), default_zone(header, context), tuple(clock), date=date)
     return replace(times, zone_column=best(columns, "zone"), is_end=edge == "end")
 
@@ -172,8 +185,9 @@ def _is_length(column: Column) -> bool:
 
 def _no_time(columns: list[Column], named: list[Column]) -> Unfit:
     is_readings = any(column.measure for column in columns) and bool(named or len(columns) > 2)
-    has_phases = any(tags_of(c.meaning) == {"phases"} or "head" in c.header for c in columns)
-    progress = Unfit.READINGS if is_readings and not has_phases else Unfit.NO_TABLE
+    meter = best(columns, "meter")
+    is_list = not named and meter is not None and len(set(meter.sample)) == len(meter.sample)
+    progress = Unfit.READINGS if is_readings and not is_list else Unfit.NO_TABLE
     if named and named[0].sample:
         return Unfit(
             progress,

@@ -18,6 +18,8 @@ _DATE = r"(?<![A-Za-z\d])20\d\d[-_.]?(?:0[1-9]|1[0-2])[-_.]?(?:[0-2]\d|3[01])(?!
 _PERIOD = re.compile(rf"{_DATE}(?:[T_]\d{{4,6}}Z?)?|(?<!\d)20\d\d-[01]\d(?!\d)|\d\d\.\d\d\.20\d\d")
 _DEFAULT_TAB = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|blad|planilha|arkusz|ark) ?\d*|")
 _FILLER = r"(?:meter|zaehler|zähler|readings?|export|data|lastgang)"
+# Here "export" is what the file is, not the way that its energy flows.
+_AN_EXPORT = re.compile(r"(?i)(data|meter|ami|mdm|csv)[\W_]*export|^export(?=[\W_]+(20\d\d|of\b))")
 _EDGES = " _-.()[]"
 
 
@@ -75,7 +77,7 @@ class Context:
         for folder in reversed(PurePath(self.sheet.file_name).parts[:-1]):
             key, _, value = folder.partition("=")
             yield key, unquote(value)
-        pairs = []
+        pairs: list[tuple[str, str]] = []
         for row in self.titles:
             cells = [part.strip() for cell in row for part in re.split("[:=]", cell, maxsplit=1)]
             cells = list(filter(None, cells))
@@ -127,12 +129,13 @@ def _quantity_words(text: str) -> str:
     """The text without what would pass for a phase, or "" if it names several quantities."""
     if re.search(r"\d\.\d+\.\d(?!\d)", text) and find_measure(text):  # an OBIS code
         return text
-    words = split_words(_PERIOD.sub(" ", text))
+    words = split_words(_PERIOD.sub(" ", _AN_EXPORT.sub(" ", text)))
     is_bare = is_quantity(text) and len(words) <= 3
     words = tuple(
         word
         for before, word in zip(("", *words), words, strict=False)
         if word not in PHASES or word[0] == "l" or before == "phase" or (is_bare and word.isalpha())
+        if TAGS.get(word) != "generator"
     )
     telling = [word for word in words if TAGS.get(word) not in ("import", "export")]
     bases = {measure.kind.base for word in telling if (measure := find_measure(word))}

@@ -96,7 +96,7 @@ class Delivery:
         table = pd.DataFrame(sorted(rows), columns=["meter_id", "outcome", "reason", "rows"])
         return table.astype({"rows": np.int64})
 
-    def _keep(self, merged: Merged, phases: dict[str, Arrays]) -> Counter[Fate]:
+    def keep(self, merged: Merged, phases: dict[str, Arrays], stage: Stage) -> Counter[Fate]:
         """Store a bucket's rows, and return how many records met each fate."""
         parts = []
         for code, phase in enumerate(PHASES):
@@ -107,8 +107,10 @@ class Delivery:
         series, *columns = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         fates = merged.fates.copy()
         fates[:, Fate.JOINED] = fates[:, Fate.USED] - np.bincount(series, minlength=len(fates))
+        self._meters = stage.meters.names
         by_feeder = dict(groups(merged.feeder[series]))
         for feeder, members in groups(merged.feeder):
+            self._feeders[stage.feeders.names[feeder]] = feeder
             rows = by_feeder.get(feeder, members[:0])
             arrays = [merged.meter[series[rows]].astype(np.int32), *(c[rows] for c in columns)]
             self._rows.add(feeder, arrays, sum(array.nbytes for array in arrays))
@@ -197,18 +199,34 @@ def _check_quantities(found: Found, stage: Stage, needs_voltage: bool) -> None:
     unused = sorted({name for pair in pairs for name in unused_names(*pair)})
     name = found.sources[0].sheet.name + (" and the rest" if len(found.sources) > 1 else "")
     has_power = "active" in bases or ("pf" in bases and bool(bases & {"current", "apparent"}))
+    # A head meter's file has only voltages, so that alone is no fault.
+    is_only_voltage = (
+        bases == {"voltage"}
+        and not any(
+            column.is_numeric and column.sample and column.header in unused
+            for source in found.sources
+            for column in source.layout.columns
+        )
+        and all(all(tally.channels.values()) for tally in stage.tallies)
+    )
     for is_there, what, meaning in (
         ("voltage" in bases or not needs_voltage, "no voltage", "voltage_v"),
-        (has_power, "no active power or energy, nor current with a power factor", "p_kw"),
+        (
+            has_power or is_only_voltage,
+            "no active power or energy, nor current with a power factor",
+            "p_kw",
+        ),
     ):
-        if not is_there and (unused or meaning == "voltage_v" or "current" in bases):
+        if not is_there:
             remedy = f"If one of {listed(unused)} is, {rename_setting('NAME', meaning)}"
             stage.faults.add(f"{name}: there is {what}. {remedy if unused else 'Add it'}.")
-    if {kind.direction for kind in stage.kinds if kind.base == "active"} == {"export"}:
-        stage.faults.add(
-            f"{name}: the only active power is named as export. If it is positive when consumed, "
-            f"{rename_setting('HEADER OR FILE NAME', 'p_kw')}; otherwise add the import."
-        )
+    for base, meaning in (("active", "p_kw"), ("reactive", "q_kvar")):
+        if {kind.direction for kind in stage.kinds if kind.base == base} == {"export"}:
+            stage.faults.add(
+                f"{name}: the only {base} power is named as export. If it is positive when "
+                f"consumed, {rename_setting('HEADER OR FILE NAME', meaning)}; otherwise add the "
+                "import."
+            )
 
 
 def _merge_buckets(
@@ -232,18 +250,18 @@ def _merge_buckets(
         }
         return replace(records, values=values)
 
-    for bucket in buckets.keys():  # noqa: SIM118
+    for bucket in buckets:
         merged = merge(list(map(settled, buckets.get(bucket))), stage.zones.names, assignment)
         values = merged.values | energy_to_power(merged, stage.options.energy, notes)
         counts = assignment.phase_counts(merged.feeder, merged.meter)
-        fates += delivery._keep(merged, to_phases(merged, values, counts, notes))
+        fates += delivery.keep(merged, to_phases(merged, values, counts, notes), stage)
         clashes += merged.clashes
     buckets.clear()
-    delivery._meters = stage.meters.names
-    delivery._feeders = {stage.feeders.names[code]: code for code in delivery._rows.keys()}  # noqa: SIM118
     _check_clashes(clashes, found, stage)
     aside = [f"{REASONS[fate]}: {n:,}" for fate, n in fates.items() if fate != Fate.JOINED]
     lines = [*sorted(notes), *[f"Rows set aside: {'; '.join(aside)}."] * bool(aside)]
+    if fates[Fate.SUPERSEDED]:
+        lines.append("Later is by the order of paths, then of names, with corrections last.")
     if fates[Fate.SKIPPED_HOUR]:
         remedy = setting('timezone = "+01:00"')
         lines.append(f"If the meters keep winter time all year, give its offset: {remedy}.")

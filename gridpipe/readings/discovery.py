@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -18,8 +19,8 @@ from gridpipe.readings.sheets import NotATable, Sheet, frame_sheet
 from gridpipe.readings.text import Workspace
 from gridpipe.readings.timing import Source
 
-Input = pd.DataFrame | PathLike
-Inputs = Input | Sequence[Input]
+Input: TypeAlias = pd.DataFrame | PathLike
+Inputs: TypeAlias = Input | Sequence[Input]
 
 
 @dataclass

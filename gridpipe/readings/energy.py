@@ -127,7 +127,7 @@ def _advances(series: Ints, register: Floats, one_way: Bools) -> Floats:
 
 
 def _next(series: Ints, values: Floats) -> Floats:
-    """Each value moved to the slot of the value before it, or to the slot before the first."""
+    """Each value moved one slot earlier."""
     return np.append(np.where(series[1:] == series[:-1], values[1:], np.nan), np.nan)
 
 

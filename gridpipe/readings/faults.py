@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from gridpipe.arrays import Ints
 from gridpipe.errors import InputError
 
 # Enough to see the pattern. A column that is wrong in every row is one fault, not a million.
@@ -40,7 +41,9 @@ class Faults:
     def add(self, *messages: str) -> None:
         self._messages.extend(messages)
 
-    def add_rows(self, kind: str, rows: Sequence[int], describe: Callable[[int], str]) -> None:
+    def add_rows(
+        self, kind: str, rows: Sequence[int] | Ints, describe: Callable[[int], str]
+    ) -> None:
         """One fault in many rows. The first few are described, and only when they are reported."""
         room = max(SHOWN_PER_KIND - self._counts[kind], 0)
         self._messages.extend(partial(describe, int(row)) for row in rows[:room])

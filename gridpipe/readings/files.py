@@ -44,7 +44,7 @@ _NOT_DATA = re.compile(
 )
 CORRECTION = re.compile(
     r"correct(ions?|ed)?|corrig[a-z]*|korr[a-z]*|revis(ed|ions?)|amend[a-z]*|resen[dt]|redeliver[a-z]*"
-    r"|(?<![a-z])(fix(ed|es)?|corr|updated?|updates)(?![a-z])|nachlieferung",
+    r"|(?<![a-z])(fix(ed|es)?|corr|updated?|updates|later?)(?![a-z])|nachlieferung",
     re.IGNORECASE,
 )
 
@@ -64,7 +64,8 @@ def find_files(sources: PathLike | Sequence[PathLike]) -> list[Path]:
 
 
 def list_files(sources: PathLike | Sequence[PathLike]) -> list[File]:
-    files, faults = [], []
+    files: list[File] = []
+    faults: list[str] = []
     for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"Give a DataFrame, a path or paths, not a {type(source).__name__}.")

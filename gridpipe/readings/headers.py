@@ -125,6 +125,9 @@ def find_role(header: str) -> tuple[str, int]:
     core = tags - {"id"}
     if "ignore" in tags:
         return "ignore", 0
+    unit = find_unit(words)
+    if unit and unit[0] not in ("a", "v") and not tags & {"quality", "estimated", "valid", "unit"}:
+        return "", 0
     if "revision" in tags or ("time" in tags and tags & {"export", "import"}):
         return ("revision" if not tags & {"meter", "export", "import"} else "ignore"), unknown
     if "zone" in tags and core <= {"zone", "time"} and words != ("zone",):
@@ -132,7 +135,7 @@ def find_role(header: str) -> tuple[str, int]:
     for role in ("estimated", "valid", "quality"):
         if role in tags and "time" not in tags:
             return role, unknown
-    if "unit" in tags and not find_unit(words) and "id" not in tags:
+    if "unit" in tags and not unit and "id" not in tags:
         return "unit", unknown
     if core <= {"year", "month", "day", "hour", "minute"} and len(core) == 1 and not unknown:
         return core.pop(), 0
@@ -142,12 +145,14 @@ def find_role(header: str) -> tuple[str, int]:
         return "time", unknown + 1
     if "multiplier" in tags and core <= {"multiplier", "meter", "reading", "value"}:
         return "multiplier", unknown
-    if "direction" in tags and not find_unit(words):
+    if "direction" in tags and not unit:
         return "direction", unknown
     if core - {"meter"} == {"phase"} and not unknown:
         return "phase", 0
     if any(re.search(r"\d", word) for word in words) or unknown > 1:
         return "", 0
+    if "suffix" in words:
+        return "channel", unknown
     for rank, owner in enumerate(("feeder", "transformer")):
         if owner in core and core <= {"feeder", "transformer"}:
             return "feeder", 2 * rank + unknown
@@ -195,10 +200,13 @@ def find_measure(text: str) -> Measure | None:
     spelled = _OBIS.sub(_spell_obis, _FACTOR.sub("", text))
     spelled = re.sub(r"(?i)(?:tariff?|rate)[\s_]*(\d)", r" t\1 ", spelled)
     spelled = re.sub(r"^([EBK])(\d)\b", lambda m: _SUFFIXES[m[1].lower()] + m[2], spelled)
+    if re.search(r"(?i)wh|varh", spelled):  # for an energy these are tariffs, not a maximum
+        spelled = re.sub(r"(?i)(?<!off)(?<!off[\s_-])(on[\s_-]?)?peak", " t1 ", spelled)
+        spelled = re.sub(r"(?i)shoulder", " t3 ", spelled)
     words, tags = split_words(spelled), tags_of(spelled)
     unit = find_unit(words)
     base = "current" if _AMPERES.fullmatch(text.strip()) else _find_base(words, tags, unit)
-    if base is None or tags & {"other", "ignore"}:
+    if base is None or tags & {"other", "ignore"} or ("generator" in tags and "export" not in tags):
         return None
     unit_base, is_energy, size = _UNITS[unit[2]] if unit else ("", False, 1.0)
     if unit_base != base and not (unit_base == "active" and base == "reactive"):
@@ -217,6 +225,10 @@ def find_measure(text: str) -> Measure | None:
         measure = replace(measure, unit=name, scale=_PREFIXES[unit[1]] * size * times)
     if base != "pf" and ("relative" in words or _UNCLEAR_FACTOR.search(spelled)):
         return replace(measure, doubt="is scaled, or relative to a base that is not given")
+    if base == "voltage" and "line" in words and not (kind.phase or kind.part):
+        return replace(
+            measure, doubt="may be to neutral (voltage_v) or between phases (voltage_ll)"
+        )
     if not unit and base in ("active", "reactive", "apparent"):
         if not (is_energy or tags & {"power", "active", "reactive", "apparent"}) or (
             "use" in tags and not tags & {"power", "energy"}

@@ -9,6 +9,7 @@ from gridpipe.readings.columns import Column, Times, Unfit, best, default_zone, 
 from gridpipe.readings.context import Context, is_quantity, split_meter
 from gridpipe.readings.faults import listed, rename_setting, setting
 from gridpipe.readings.headers import Kind, find_measure, find_role, rename, tags_of
+from gridpipe.readings.sheets import HEAD_ROWS
 from gridpipe.readings.stamps import are_stamps, clock_time
 from gridpipe.readings.words import UNIT, split_words, squash
 from gridpipe.readings.zones import DAY, HOUR, MINUTE, NO_TIME
@@ -75,43 +76,47 @@ class Layout:
 
 def arrange(columns: list[Column], context: Context) -> Layout:
     """The layout that these columns make. Raises `Unfit` if they make none."""
-    for column in columns:
-        if column.role in ("meter", "feeder", "multiplier") and not column.is_renamed:
-            # A meter may be called "Transformer", and a column of volts is no ID.
-            if column.has_fractions and (column.role != "multiplier" or not best(columns, "meter")):
-                column.role = ""
     times, values, shape = _times_in_headers(columns, context)
+    if not values:
+        _drop_false_ids(columns, times, context)
     meter: Column | str = best(columns, "meter") or ""
     if not values:
         try:
             values, shape = _quantities_in_columns(columns, times, context, bool(meter))
         except Unfit as unfit:
-            # Spreadsheets keep a column of row numbers, which may be headed "No." or "ID".
-            if isinstance(meter, Column) and not _numbers_rows(meter):
+            if meter:
                 raise
             values, shape = _meters_in_columns(columns, times, context, unfit), "a column per meter"
-            meter = ""
-    if isinstance(meter, Column) and _numbers_rows(meter):
-        meter = ""
     if not meter and not values[0].meters:
         meter, place = _meter_from_name(times, values, columns, context)
         shape += f", the meter named by {place}"
     attached = {flag.index for group in values for flag in group.flags}
     flags = [c for c in columns if c.role in QUALITY_ROLES and c.index not in attached]
-    flags = [c for c in flags if not (find_measure(c.meaning) or "other" in tags_of(c.meaning))]
+    if len(values) > 1:  # the flag of a quantity that is not used says nothing of the others
+        flags = [c for c in flags if not find_measure(c.meaning)]
+    flags = [c for c in flags if "other" not in tags_of(c.meaning)]
     feeder = best(columns, "feeder") or context.declared("feeder")
     return Layout(shape, columns, times, values, meter, feeder, tuple(flags))
 
 
-def _numbers_rows(column: Column) -> bool:
-    if tags_of(column.meaning) != {"id"} or len(column.sample) < 20:
-        return False
-    first = column.sample[0]
-    return (
-        first in ("0", "1")
-        and all(cell == str(number) for number, cell in enumerate(column.sample, int(first)))
-        and len(column.sample) > 150
+def _drop_false_ids(columns: list[Column], times: Times, context: Context) -> None:
+    """Take the role from a column of row numbers, and from a meter called "Transformer"."""
+    rest = [c for c in columns if c.is_numeric and c.sample and c not in times.columns]
+    unnamed = [column for column in rest if not column.role and not column.measure]
+    is_long = bool(best(rest, "value")) or any(
+        column.measure and (column.measure.unit or not context.quantity) for column in rest
     )
+    for column in rest:
+        if column.role not in ("meter", "feeder") or column.is_renamed:
+            continue
+        tags, count = tags_of(column.meaning), len(column.sample)
+        counts_rows = any(column.sample == [str(n + k) for n in range(count)] for k in (0, 1))
+        if tags == {"id"} and counts_rows and count > HEAD_ROWS / 2:
+            column.role = (
+                "ignore" if any(len(set(c.sample)) > 9 for c in times.columns) else "meter"
+            )
+        elif "id" not in tags and not is_long and (len(unnamed) > 1 or column.has_fractions):
+            column.role = ""
 
 
 def _times_in_headers(columns: list[Column], context: Context) -> tuple[Times, list[Values], str]:
@@ -135,7 +140,8 @@ def _times_in_headers(columns: list[Column], context: Context) -> tuple[Times, l
     times = find_times([c for c in columns if c.index not in inside], context)
     if times.clock or (len(times.stamp) == 1 and times.stamp[0].holds != "dates"):
         return times, [], ""
-    groups, flags = [], ()
+    groups = []
+    flags: tuple[Column, ...] = ()
     for name, found in series.items():
         members = tuple(column for column, _ in found)
         if find_role(name)[0] in QUALITY_ROLES or not members[0].is_numeric:

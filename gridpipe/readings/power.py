@@ -29,7 +29,9 @@ class _Slots:
 
     def reports(self, *values: Floats) -> Bools:
         found = [~np.isnan(array) for array in values if array is not self.nothing]
-        return self.ever(np.any(found, axis=0)) if found else np.zeros(len(self.series), bool)
+        return (
+            self.ever(reduce(np.logical_or, found)) if found else np.zeros(len(self.series), bool)
+        )
 
     def first(self, values: Iterable[Floats]) -> Floats:
         arrays = [array for array in values if array is not self.nothing]
@@ -86,7 +88,7 @@ def to_phases(
             pf = np.clip(np.where(slots.ever(np.abs(pf) > PERCENT_FROM), pf / 100, pf), -1, 1)
             size = slots.first([voltage[phase], voltage[""]]) * current[phase] / 1e3
             if not phase:
-                size = _whole_meter(slots, size, current, phase_counts, lacks_p)
+                size = _whole_meter(slots, size, current, phase_counts, bool(lacks_p.all()))
             size = slots.first([apparent[phase], size])
             p = np.where(lacks_p, np.where(size < 0, size * np.abs(pf), size * pf), active[phase])
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -96,7 +98,10 @@ def to_phases(
                 by_size = np.sqrt((apparent[phase] ** 2 - p**2).clip(0))
             q = slots.first([np.where(np.isinf(by_factor), np.nan, by_factor), by_size])
             if not np.isnan(p[lacks_p]).all():
-                notes.add("Active power is from the power factor, a negative one meaning export.")
+                notes.add(
+                    "Active power is from the power factor, a negative one meaning export. "
+                    "A current is taken as that of each phase."
+                )
             if not np.isnan(q[lacks_q]).all():
                 notes.add("Reactive power is not given, so it was derived, and taken as lagging.")
             active[phase], reactive[phase] = p, np.where(lacks_q, q, reactive[phase])
@@ -136,18 +141,18 @@ def _whole_meter(
     size: Floats,
     current: dict[str, Floats],
     phase_counts: Ints,
-    is_needed: Bools,
+    is_needed: bool,
 ) -> Floats:
     """A meter's apparent power, from that of a single current, which flows in each phase."""
     size = np.where(slots.reports(*(current[phase] for phase in "ABC")), np.nan, size)
     counts = phase_counts[slots.series]
-    if (is_needed & (counts == 0) & ~np.isnan(size)).any():
+    if is_needed and ((counts == 0) & ~np.isnan(size)).any():
         raise InputError(
             "Some meters report one current and no power. A three-phase meter then draws three "
             "times what a single-phase one does, so give `phases` (1 or 3) for each of them in a "
             "meters file."
         )
-    return size * counts.clip(1)
+    return np.where(counts > 0, size * counts, np.nan)
 
 
 def _reconcile(slots: _Slots, voltage: dict[str, Floats], *powers: dict[str, Floats]) -> None:

@@ -13,17 +13,25 @@ from gridpipe.readings.faults import Faults, listed, rename_setting, setting
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.words import squash
 
-_MEASURED = frozenset(
-    ["a", "act", "actual", "m", "measured", "metered", "real", "reel", "reelle", "reale", "r", "raw", "ok", "good", "g", "valid", "v", "validated", "verified", "passed", "pass", "normal", "success", "w", "wahrerwert", "gemessen", "gultig", "medido", "misurato", "gemeten", "active", "connected", "online", "0", "00", "0000", "0x00", "192", "220"]
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# With the codes of OPC (192) and of German market messages (220 true, 67 substituted).
+_MEASURED = _words(
+    "a act actual m measured metered real reel reelle reale r raw ok good g valid v validated "
+    "verified passed pass normal success w wahrerwert gemessen gultig medido misurato gemeten "
+    "active connected online 0 00 0000 0x00 192 220"
 )
-_NOT_MEASURED = frozenset(["e", "s", "f", "i", "n", "x", "est", "sub", "err", "bad", "null", "67"])
+_NOT_MEASURED = _words("e s f i n x est sub err bad null 67")
 _NOT_MEASURED_STARTS = (
     *("estim", "subst", "interpol", "extrapol", "invalid", "miss", "error", "fail", "suspect"),
     *("edit", "manual", "calc", "ersatz", "gesch", "fehl", "ungultig", "gestort", "stimat"),
     *("finalsub", "forecast", "uncertain", "question", "bad", "imput", "reject", "default"),
 )
-YES = frozenset(["1", "true", "t", "yes", "y", "x", "ja", "j", "oui", "si", "sim", "wahr", "vrai"])
-NO = frozenset(["0", "false", "f", "no", "n", "nein", "non", "nee", "nao", "falsch", "faux"])
+YES = _words("1 true t yes y x ja j oui si sim wahr vrai")
+NO = _words("0 false f no n nein non nee nao falsch faux")
 
 # Numbers that systems write for "no value": runs of nines, and the ends of integer types.
 _SENTINELS = np.array(

@@ -113,8 +113,8 @@ class Spool(Generic[T]):
             self._items[key].append(file.tell())
             pickle.dump(item, file, pickle.HIGHEST_PROTOCOL)
 
-    def keys(self) -> list[int]:
-        return sorted(self._items)
+    def __iter__(self) -> Iterator[int]:
+        return iter(sorted(self._items))
 
     def get(self, key: int) -> Iterator[T]:
         for item in self._items.get(key, ()):

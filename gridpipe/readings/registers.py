@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from gridpipe.arrays import Floats
 from gridpipe.errors import InputError
 from gridpipe.network.conductors import Conductor, Library
 from gridpipe.readings.cells import is_missing
@@ -88,12 +89,17 @@ def read_meters(source: pd.DataFrame | PathLike, *, options: ReadOptions) -> pd.
     return register.astype({"is_head": "boolean", "phases": np.int64})
 
 
+def _word(cell: str) -> str:
+    """The cell for comparing with words, with a whole number such as 3.0 as its digits."""
+    return squash(re.sub(r"(?i)([.,]0*)?(e\+0+)?$", "", cell))
+
+
 def _heads(table: Table) -> list[bool | None]:
     if "is_head" not in table:
         return [squash(role) in _HEAD_ROLES or None for role in table.text("role")]
     heads: list[bool | None] = []
     for index, cell in enumerate(table.text("is_head")):
-        word = squash(re.sub(r"[.,]0*(e\+?0+)?$", "", cell, flags=re.IGNORECASE))
+        word = _word(cell)
         heads.append(True if word in YES | {"head"} else False if word in NO else None)
         if heads[-1] is None and not is_missing(cell):
             table.fault(index, "is_head", f"{cell[:40]!r} is neither true nor false")
@@ -101,7 +107,7 @@ def _heads(table: Table) -> list[bool | None]:
 
 
 def _phase_count(cell: str) -> int | None:
-    word = squash(re.sub(r"[.,]0*(e\+?0+)?$", "", cell, flags=re.IGNORECASE))
+    word = _word(cell)
     if re.fullmatch(r"(1|one|single|mono|ein)(p|ph|phase|phasig|fase|fasico)?", word):
         return 1
     if re.fullmatch(r"(3|three|tri|drei|poly)(p|ph|phase|phasig|fase|fasico)?|abc|l1l2l3", word):
@@ -169,9 +175,9 @@ def read_conductors(source: pd.DataFrame | PathLike, *, options: ReadOptions) ->
     return tuple(library.values())
 
 
-def _positive(table: Table, name: str) -> np.ndarray:
+def _positive(table: Table, name: str) -> Floats:
     values = table.numbers(name)
-    for index in np.flatnonzero(values <= 0):
+    for index in np.flatnonzero(values <= 0).tolist():
         table.fault(index, name, f"{values[index]:g} is not above zero")
     return np.where(values > 0, values, np.nan)
 

@@ -24,6 +24,8 @@ from gridpipe.readings.timing import Source
 from gridpipe.readings.units import Magnitudes
 from gridpipe.readings.zones import NO_TIME, fixed_offset, possible_instants, zone_of_stamp
 
+_PHASES = ("", "A", "B", "C", "Y")
+
 
 @dataclass
 class Tally:
@@ -82,18 +84,19 @@ class _SourceReader:
         self.tally.decimal = self.numbers.decimal
         rows = self._row_records(batch, stamps, passed)
         phases, multipliers = self._phases(batch), self._multipliers(batch)
-        alike: dict[str, list[Records]] = defaultdict(list)
+        alike: dict[tuple[int, str], list[Records]] = defaultdict(list)
         for group in self.layout.values:
             channels = self._channels(batch, group)
             values = self._values(batch, group, channels)
             records = self._spread(batch, rows, stamps, group)
-            for code, at in groups(channels.codes * 5 + phases):
-                measure = self._measure(channels.texts[code // 5], group, _PHASES[code % 5])
+            for code, at in groups(channels.codes * len(_PHASES) + phases):
+                channel, phase = divmod(code, len(_PHASES))
+                measure = self._measure(channels.texts[channel], group, _PHASES[phase])
                 part = self._measured(records, values, multipliers, at, measure, group)
                 if group.qualifiers or len(group.columns) > 1 or group.meters or not measure:
                     yield part
                 else:
-                    alike[f"{code % 5} {measure.kind.phase}"].append(part)
+                    alike[phase, measure.kind.phase].append(part)
         for parts in alike.values():
             merged = {kind: values for part in parts for kind, values in part.values.items()}
             yield replace(parts[0], values=merged, fate=np.min([p.fate for p in parts], axis=0))
@@ -138,10 +141,10 @@ class _SourceReader:
             if zone is None:
                 remedy = setting('timezone = "Area/City"')
                 cause = f"{mark[:40]!r} is not a time zone, or stands for several. If so, {remedy}"
-                wrong = np.isin(np.arange(len(batch)), at % len(batch))
-                batch.fault(
-                    wrong, times.zone_column or next(iter(times.stamp), None), lambda _: cause
-                )
+                rows = at * len(batch) // len(time)  # a row may have many stamps
+                column = times.zone_column or next(iter(times.stamp), None)
+                causes = Labels.constant(cause, len(batch))
+                batch.fault(np.isin(np.arange(len(batch)), rows), column, causes.__getitem__)
             elif (offset := fixed_offset(zone)) is not None:
                 time[at] -= offset
             elif passed is not None:
@@ -261,7 +264,7 @@ class _SourceReader:
             return np.zeros(len(batch), np.int64)
         labels = batch.labels(column)
         phases = [find_phase(text) for text in labels.texts]
-        remedy = f"If the column does not say what was measured, {rename_setting(column.header, 'ignore')}"
+        remedy = "If it is not the phase measured, " + rename_setting(column.header, "ignore")
         causes = [
             f"{text[:40]!r} is not a phase such as A or L1. {remedy}" if phase is None else ""
             for text, phase in zip(labels.texts, phases, strict=True)
@@ -294,9 +297,6 @@ class _SourceReader:
         if (stamps != NO_TIME).any():
             return stamps.astype(float)
         return Labels.of(cells).map(lambda text: int("0" + re.sub(r"\D", "", text)[:15]), float)
-
-
-_PHASES = ("", "A", "B", "C", "Y")
 
 
 def _is_meter(label: str) -> bool:

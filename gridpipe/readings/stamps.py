@@ -51,7 +51,7 @@ class Stamps:
 
 @lru_cache(maxsize=2**16)
 def date_readings(text: str) -> dict[str, int]:
-    """Days since 1970 for each order in which the text is a date; the key is "" if only one fits."""
+    """Days since 1970 for each order in which the text is a date; under "" if that is evident."""
     words = re.findall(
         r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b| de ", " ", plain(text).lower())
     )
@@ -92,7 +92,7 @@ def possible_orders(dates: Collection[str]) -> set[str]:
 
 
 def likeliest_order(dates: Collection[str], orders: set[str]) -> str | None:
-    """The order that keeps the days together, if one clearly does: deliveries cover runs of days."""
+    """The order that keeps the days together, if one does: deliveries cover runs of days."""
     readings = [reading for date in dates if orders <= (reading := date_readings(date)).keys()]
     days = {order: [reading[order] for reading in readings] or [0] for order in sorted(orders)}
     spans = {order: max(found) - min(found) + 1 for order, found in days.items()}

@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -38,7 +37,7 @@ class Table:
         self, sheet: Sheet, header: list[str], found: dict[str, int], options: ReadOptions
     ) -> None:
         self.name = sheet.name
-        self._header, self._found = header, found
+        self._header, self._found, self._separator = header, found, sheet.separator
         self._rows: list[Row] = []
         self._faults = Faults()
         self._numbers = NumberReader(options, sheet.separator)
@@ -70,8 +69,9 @@ class Table:
         """A column's numbers; NaN where one is missing, or if there is no such column."""
         self._numbers.learn(pa.array(self.text(other), pa.string()) for other in self._measured())
         values, causes = self._numbers.read(pa.array(self.text(name), pa.string()), unit)
-        for index in np.flatnonzero(causes.map(bool, bool)) if causes else ():
-            self.fault(index, name, causes[index])  # type: ignore[index]
+        for index, cause in enumerate(causes.map(str, object) if causes else ()):
+            if cause:
+                self.fault(index, name, cause)
         return values
 
     def _measured(self) -> list[str]:
@@ -89,7 +89,7 @@ class Table:
         """Raise one `InputError` with every fault so far, if there is any."""
         self._faults.check()
 
-    def _add(self, number: int, row: list[str]) -> None:
+    def add_row(self, number: int, row: list[str]) -> None:
         width = len(self._header)
         cells = pad(row, width)
         filled = [cell for cell in cells if cell]
@@ -98,9 +98,7 @@ class Table:
             return
         if "".join(row[width:]).strip():
             self._fault(number, "", f"has more fields than the header's {width}. Quote its text")
-        elif any(cell.count("\n") > 1 and "," in cell for cell in cells[-1:] + filled[-1:]) and (
-            len(row) < width
-        ):
+        elif filled[-1].count("\n") > 1 and self._separator in filled[-1] and len(row) < width:
             self._fault(number, "", "a quote is opened and not closed. Close it")
         else:
             self._rows.append((number, cells))
@@ -159,17 +157,12 @@ def _read(
         raise InputError(f"{sheets[0].name}: is empty.")
     found, sheet, position = max(choices, key=lambda c: (c[0].keys() >= {*required}, len(c[0])))
     header = [cell.strip() for cell in sheet.head[position][1]]
-    for _, cells in sheet.head[position + 1 :][:1]:
-        units = pad(cells, len(header))
-        if any(units) and all(map(_UNIT.fullmatch, units)):
-            position += 1
-            spelled = [f"{name} {unit}" for name, unit in zip(header, units, strict=True)]
-            with_units = match_columns(spelled, columns, options.columns)
-            found = (
-                {n: i for n, i in found.items() if not units[i].strip("-")}
-                | with_units
-                | {n: i for n, i in found.items() if squash(n) == squash(header[i])}
-            )
+    units = pad(sheet.head[position + 1][1] if sheet.head[position + 1 :] else [], len(header))
+    if any(units) and all(map(_UNIT.fullmatch, units)):
+        position += 1
+        spelled = [f"{name} {unit}" for name, unit in zip(header, units, strict=True)]
+        with_units = match_columns(spelled, columns, options.columns)
+        found = {n: i for n, i in found.items() if i not in with_units.values()} | with_units
     if absent := [name for name in required if name not in found]:
         raise InputError(
             *(
@@ -184,5 +177,5 @@ def _read(
     for count, (number, cells) in enumerate(islice(sheet.rows(), position + 1, None)):
         if count == MAX_ROWS:
             raise InputError(f"{sheet.name}: has over {MAX_ROWS:,} rows, the limit. Split it.")
-        table._add(number, cells)
+        table.add_row(number, cells)
     return table

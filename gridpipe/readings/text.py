@@ -39,7 +39,9 @@ _MARKS = {
 }
 # Bytes that are not UTF-8 are decoded to surrogates. Western words have them singly or in pairs.
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
-_NOT_WESTERN = re.compile("(?=[^\0-\x7f]{0,3}[\udc80-\udcff])[^\0-\x7f]{4}")
+_NOT_WESTERN = re.compile(
+    "(?=[^\0-\x7f]{0,3}[\udc80-\udcff])[^\0-\x7f]{4}|([\udc81-\udc83].){2}"  # or Japanese kana
+)
 
 
 class Workspace:

@@ -85,8 +85,8 @@ class Magnitudes:
             ]
         for key in unitless:
             _, name, sheet = self._origins[key]
-            example = ("p_kw" if key[0] == "active" else "q_kvar") + "h" * (key[1] != "rate")
-            remedy = _remedy(name, sheet, example.removeprefix("p_" * (key[1] != "rate")))
+            unit = "kw" if key[0] == "active" else "kvar"
+            remedy = _remedy(name, sheet, unit if key[1] == "rate" else unit + "h")
             faults.add(f"{sheet.name}: {name!r} has no unit. To give it one, {remedy}.")
         return 1.0, []
 

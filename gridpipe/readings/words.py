@@ -10,21 +10,22 @@ from functools import lru_cache
 
 _WORDS_BY_TAG = {
     # What is measured.
-    "voltage": "voltage voltages volt volts u vrms urms vln vavg uavg vmag vm spannung spannungen "
-    "tension tensao tensione voltaje spanning spenning spaending jannite napiecie",
+    "voltage": "voltage voltages volt volts u vrms urms vln vph vpn vavg uavg vmag vm spannung "
+    "spannungen tension tensao tensione voltaje spanning spenning spaending jannite napiecie",
     "current": "current currents amp amps ampere amperes i irms iavg strom stromstarke courant "
     "intensite corriente intensidad corrente stroom prad virta",
     "pf": "pf cosphi cos powerfactor leistungsfaktor fp",
-    "active": "active real p wirk activa ativa attiva actief actieve aktiv czynna",
-    "reactive": "reactive q blind reactiva reativa reattiva reactief reactieve reaktiv bierna",
+    "active": "active real p pavg ptot psum wirk activa ativa attiva actief actieve aktiv czynna",
+    "reactive": "reactive q qavg qtot qsum blind reactiva reativa reattiva reactief reactieve "
+    "reaktiv bierna",
     "apparent": "apparent s schein apparente aparente",
     "power": "power demand load leistung last puissance potencia potenza vermogen effekt teho moc",
     "energy": "energy energie energia energi arbeit",
     "use": "consumption usage consumed verbrauch consommation consumo verbruik forbrug forbruk "
     "forbrukning kulutus zuzycie",
-    "import": "import imported imp delivered del forward fwd in bezug soutirage soutiree "
+    "import": "import imported imp delivered del plus forward fwd in bezug soutirage soutiree "
     "importada prelevata levering afname pobor lag lagging inductive ind induktiv",
-    "export": "export exported exp received rec reverse rev out einspeisung lieferung abgabe "
+    "export": "export exported exp received rec minus reverse rev out einspeisung lieferung abgabe "
     "injection injectee exportada immessa teruglevering injectie lead leading capacitive cap "
     "kapazitiv generation generated production erzeugung",
     "net": "net netto saldo",
@@ -32,44 +33,47 @@ _WORDS_BY_TAG = {
     "zaehlerstand kumuliert acumulada acumulado summation odometer counter",
     "line": "ll vll ull linetoline verkettet composee",
     # Words of a figure that is no reading, though it has a reading's unit.
-    "other": "min max minimum maximum peak thd harmonic harmonics angle winkel nominal nenn "
-    "rated contracted contract limit std stdev deviation unbalance imbalance sag swell dip "
-    "flicker neutral battery forecast cost price frequency freq hz temperature temp count drop "
-    "level capacity installed pv solar annual loss losses",
+    "other": "min max minimum maximum peak thd harmonic harmonics angle winkel nominal nenn rated "
+    "contracted contract limit std stdev deviation unbalance imbalance sag swell dip flicker "
+    "neutral battery forecast cost price frequency freq hz temperature temp count drop level "
+    "capacity installed annual loss losses kvah vah",
+    "generator": "pv solar",
     # What identifies a reading.
-    "meter": "meter meters zahler zaehler compteur contador medidor contatore misuratore matare "
-    "maler maaler mittari licznik device gerat serial sn seriennummer msn badge",
-    "point": "mpan nmi pod cups ean prm pdl malo melo esiid mprn icp sdp lclid zahlpunkt "
+    "meter": "meter meters mtr zahler zaehler compteur contador medidor contatore misuratore "
+    "matare maler maaler mittari licznik device gerat serial sn seriennummer msn badge",
+    "point": "mpan nmi pod cups ean prm pdl malo melo esiid mprn spid icp sdp lclid zahlpunkt "
     "zaehlpunkt messlokation marktlokation messpunkt messstelle servicepoint usagepoint "
     "meteringpoint bus node knoten endpoint",
     "customer": "customer kunde client cliente account premise site household house consumer "
     "location asset sensor",
-    "id": "id identifier identifiant no nr num number nummer numero name code key ref mrid",
+    "id": "id bezeichnung identifier identifiant no nr num number nummer numero name code key ref "
+    "mrid",
     "feeder": "feeder circuit abgang strang depart alimentador",
     "transformer": "transformer trafo transformator transformateur transformador substation "
     "station ortsnetzstation",
     "phase": "phase ph fase faza vaihe leg",
     "phases": "phases phasen fases",
     "channel": "channel kanal canal obis measurement quantity variable parameter metric measurand "
-    "tag signal messgrosse grandeur magnitud attribute field kennzahl",
+    "tag signal messgrosse grandeur magnitud attribute field kennzahl suffix",
     "type": "type typ tipo art kind description",
     "unit": "unit units uom einheit unite unidad unidade unita eenheid enhet",
     "direction": "direction flow richtung sens sentido",
-    "value": "value values val wert messwert valeur valor valore waarde verdi varde wartosc "
-    "amount volume menge",
+    "value": "value values val wert messwert valeur valor valore waarde verdi varde wartosc amount "
+    "volume menge",
     "reading": "reading readings read lectura lettura",
-    "quality": "quality status flag flags qualitat qualitaet qualite calidad qualita kwaliteit "
-    "qc vee validation",
-    "estimated": "estimated estimate substituted ersatzwert geschatzt estime estimado "
+    "quality": "quality status flag flags qualitat qualitaet qualite calidad qualita kwaliteit qc "
+    "vee validation",
+    "estimated": "estimated estimate est substituted ersatzwert geschatzt estime estimado "
     "interpolated invalid",
     "valid": "valid validated validity gultig",
-    "multiplier": "multiplier mult ct ratio wandlerfaktor faktor factor scale scaling scaler",
+    "multiplier": "multiplier mult ct ratio wandlerfaktor faktor factor scale scaling scaler "
+    "scalar constant",
     "revision": "version revision updated modified created inserted ingested loaded",
     "time": "timestamp timestamps datetime time date ts dt dttm tstp dtm t zeit datum uhrzeit "
-    "zeitstempel zeitpunkt horodate horodatage heure fecha hora ora tijd tid tidspunkt dato "
-    "aika czas epoch unix utc gmt local stamp",
-    "start": "start starting begin beginning from beginn von debut inicio inizio van fra",
-    "end": "end ending ended to until ende bis fin fim fine tot til",
+    "zeitstempel zeitpunkt horodate horodatage heure fecha hora ora tijd tid tidspunkt dato aika "
+    "czas epoch unix utc gmt local stamp",
+    "start": "start starting begin beginning from beginn von debut inicio inizio fra",
+    "end": "end ending ended to until ende bis fin fim fine til",
     "period": "period periode periodo interval intervall slot hh he",
     "zone": "timezone tz zone offset zeitzone",
     "year": "year jahr annee ano anno",
@@ -80,10 +84,9 @@ _WORDS_BY_TAG = {
     "ignore": "ignore",
     # Words that add nothing.
     "": "avg average mean rms total tot sum summe gesamt totale inst instantaneous measured actual "
-    "mittel mittelwert moyenne media medio of the de du di der at is n ln smart data mag "
-    "magnitude eff ac measure settlement trading sample electric electricity grid all phi",
+    "mittel mittelwert moyenne media medio of the de du di der at is n ln smart data mag magnitude "
+    "eff ac measure settlement trading sample electric electricity grid all phi",
 }
-# "tot" is Dutch for "until", but far more often short for "total": the later entry wins.
 TAGS = {word: tag for tag, words in _WORDS_BY_TAG.items() for word in words.split()}
 
 # Y is the middle one of red, yellow and blue. Where it occurs, B is the third phase.
@@ -111,6 +114,12 @@ _PHRASES = [
         r"(service|usage|metering|meter|supply|delivery) point|point de livraison": "servicepoint",
         r"(3|three|1|single) ph(ase)?(?![a-z])": "total",
         r"\d+ min(ute)?s?(?![a-z])|half hour(ly)?|/hh": "",
+        r"^(?-i:[Vv]a|VA)n?(?![a-z])": "v l1",
+        r"feed in(?![a-z])|to grid": "export",
+        r"from grid": "import",
+        r"off peak": "t2",
+        r"(received|delivered|exported) (at|on)(?![a-z])": "ingested",
+        r"(?<![a-z])(?:in|en)\s(?=[km]?(?:v|w|wh|varh?|a)(?![a-z]))": "",
         r"time zone": "timezone",
         r"(?<![a-z])(p\.u\.?|pu|per unit)(?![a-z])|%": "relative",
         r"(?<![a-z])a\+|\+a(?![a-z])": "active import",
@@ -123,6 +132,7 @@ _PHRASES = [
 ]
 # Units are spelled with capitals in odd places, so they are set apart before camelCase is cut.
 _CAPITALISED_UNIT = re.compile(r"(?<![A-Z])[kK](?:V[Aa][Rr][Hh]?|W[Hh]|VA|W|V)(?![a-z])")
+_SPELLED_UNIT = re.compile(r"(?i)(?<![a-z])(kilo|mega|)(watt|volt|var)s?([\s_-]?hours?)?(?![a-z])")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _SYMBOL_AND_PHASE = re.compile(r"(v|u|i|p|q|pf|kw|kvar|kwh)(l\d+|\d+|[abcrsty]|ab|bc|ca)n?")
 _LETTERS = str.maketrans({"ß": "ss", "ø": "o", "æ": "ae", "ł": "l", "Ω": "ohm"})
@@ -141,11 +151,18 @@ def squash(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def split_words(text: str) -> tuple[str, ...]:
-    """ "Wirkleistung L1 (kW)" gives wirk, leistung, l1, kw. Mega is M, and milli m."""
+    """The words, so that "Wirkleistung L1 (kW)" gives wirk, leistung, l1, kw. Mega is M, and milli m."""
     text = plain(text[:200]).strip()
+    text = _SPELLED_UNIT.sub(_as_symbol, text)
     for pattern, replacement in _PHRASES:
         text = pattern.sub(replacement, text)
     return tuple(word for chunk in re.findall(r"[^\W_]+", text) for word in _split_chunk(chunk))
+
+
+def _as_symbol(unit: re.Match[str]) -> str:
+    prefix = {"kilo": "k", "mega": "M"}.get(unit[1].lower(), "")
+    symbol = {"watt": "w", "volt": "v", "var": "var"}[unit[2].lower()] + "h" * bool(unit[3])
+    return unit[0] if symbol == "v" and not prefix else f" {prefix}{symbol} "
 
 
 def _split_chunk(chunk: str, *, camel: bool = True) -> list[str]:

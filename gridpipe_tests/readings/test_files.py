@@ -66,11 +66,12 @@ def test_resaved_text(tmp_path, resave, rows):
     assert_reads(tmp_path / "r.csv", TRUTH[:rows], rtol=0)
 
 
-def test_another_code_page_needs_the_setting(tmp_path):
-    table = TRUTH.replace("Müller, K.", "Счётчик")
-    path = write(tmp_path / "r.csv", table, encoding="cp1251")
+@pytest.mark.parametrize(("name", "encoding"), [("Счётчик", "cp1251"), ("メーター", "cp932")])
+def test_another_code_page_needs_the_setting(tmp_path, name, encoding):
+    table = TRUTH.replace("Müller, K.", name)
+    path = write(tmp_path / "r.csv", table, encoding=encoding)
     assert "encoding = " in refusal(path)
-    assert_reads(path, table, encoding="cp1251")
+    assert_reads(path, table, encoding=encoding)
 
 
 @given(

@@ -287,3 +287,35 @@ def test_a_multiplier_is_applied_only_when_told():
     assert "may or may not include this factor" in refusal(table)
     assert_reads(table, TRUTH, columns={"ct_ratio": "multiplier"})
     assert read(table, columns={"ct_ratio": "ignore"})[0].p_kw.max() < 0.11
+
+
+def test_a_meter_may_be_called_transformer(tmp_path):
+    table = TRUTH.replace("head", "Transformer").assign(voltage_v=TRUTH.voltage_v.round())
+    for name in VALUES:
+        wide(table, name).to_csv(tmp_path / f"export_2026_{name}.csv")
+    assert_reads(tmp_path, table)
+
+
+@pytest.mark.parametrize("pattern", ["{}", "1.{}"])
+def test_numbered_meters_are_neither_row_numbers_nor_values(pattern):
+    table = truth(meters=[pattern.format(number) for number in range(1, 300)], samples=2)
+    assert_reads(table.rename(columns={"meter_id": "id"}), table)
+
+
+def test_row_numbers_are_no_meters(tmp_path):
+    table = truth(meters=["M2"])
+    rows = table.drop(columns="meter_id").rename_axis("No.")
+    assert_reads(write(tmp_path / "M2.csv", rows, index=True), table)
+
+
+def test_the_bounds_of_a_query_are_not_the_time():
+    bounds = {"_start": "2026-01-01T00:00:00Z", "_stop": "2026-02-01T00:00:00Z"}
+    table = TRUTH.melt(["timestamp", "meter_id"], var_name="_field", value_name="_value")
+    assert_reads(table.assign(**bounds).iloc[:, ::-1], TRUTH)
+
+
+def test_a_sheet_of_means_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "r.xlsx") as book:
+        TRUTH.groupby("meter_id")[VALUES].mean().to_excel(book, sheet_name="Summary")
+        naive(TRUTH).to_excel(book, sheet_name="Data")
+    assert "Passed over" in assert_reads(tmp_path / "r.xlsx", TRUTH)[1]

@@ -155,6 +155,7 @@ def test_current_alone_is_refused():
         ("Status", "", "Estimated"),
         ("is_estimated", 0, 1),
         ("valid", True, False),
+        ("Read Type", "Actual", "Estimated"),
     ],
 )
 def test_estimated_readings_are_set_aside(header, good, bad):
@@ -176,3 +177,11 @@ def test_unknown_flags_need_the_setting():
     table = TRUTH.assign(quality=np.where(flagged, 8, 1))
     assert "measured_flags" in refusal(table)
     assert_reads(table, TRUTH[~flagged], measured_flags=[1])
+
+
+def test_a_measured_power_comes_before_current_and_energy():
+    assert_reads(TRUTH.assign(current_a=3.0, pf=0.9, total_kwh=counted(IMPORT * 2)), TRUTH)
+
+
+def test_an_export_without_an_import_is_refused():
+    assert "only active power is named as export" in refusal(KEYS.assign(export_kw=P))
