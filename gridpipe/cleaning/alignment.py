@@ -60,7 +60,9 @@ def align(feeder_id: str, readings: pd.DataFrame) -> Panel:
     on_pace = (pace == interval)[rows.channel]
     origin, late = grid_offsets(rows.channel[on_pace], rows.stamps[on_pace], interval, count)
     elapsed = rows.stamps - origin - late.astype(np.int64)[rows.channel]
-    slot = (elapsed + interval // 2) // interval
+    # A quicker reading belongs to the interval that it lies in, any other to the nearest.
+    lead = np.where((pace > 0) & (pace < interval), pace, interval) // 2
+    slot = (elapsed + lead[rows.channel]) // interval
     first = np.ones(len(slot), dtype=bool)
     first[1:] = (np.diff(slot) != 0) | (np.diff(rows.channel) != 0)
 
@@ -80,8 +82,8 @@ def align(feeder_id: str, readings: pd.DataFrame) -> Panel:
     cell = (np.cumsum(kept) - 1)[slot_number] * count + rows.channel
     inside = kept[slot_number]
     fast = (rows.intervals > 0) & (rows.intervals < interval)
-    counted = inside & (first | fast.any(axis=0)[rows.channel])
-    panel.rows.flat = np.bincount(cell[counted], minlength=panel.rows.size)
+    counted = inside & (first | np.any(fast, axis=0)[rows.channel])
+    panel.rows[:] = np.bincount(cell[counted], minlength=panel.rows.size).reshape(shape)
     for lost, reason in ((~inside, "nearly empty sample"), (inside & ~counted, "extra reading")):
         panel.close(np.bincount(rows.channel[lost], minlength=count), reason)
 

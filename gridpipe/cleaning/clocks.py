@@ -17,6 +17,10 @@ MAX_SHIFT_US = 25 * HOUR_US
 # With two meters there is no telling whose clock is right.
 MIN_METERS = 3
 MIN_STRETCH = 24
+# Meters whose steps correlate this well are on one phase, or near each other.
+ALIKE_CORRELATION = 0.5
+# A lag is looked into if it stands this many standard errors out over the whole window.
+WORTH_A_LOOK = 3.0
 # The correlation at the lag must be this high, and this many times that at no lag. A snapshot
 # beside interval means is half an interval off, and correlates about equally at both.
 MIN_CORRELATION = 0.3
@@ -27,6 +31,8 @@ MIN_EVIDENCE = 8.0
 MAX_ROUNDS = 4
 # Searching for lags, long gaps are closed up to this many samples.
 LONGEST_GAP = 8
+# Transforms are quick at multiples of this length.
+FFT_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -40,42 +46,56 @@ class Shift:
 
 def repair_clocks(panel: Panel) -> None:
     meters, first_channel = np.unique(panel.meter_of, return_index=True)
-    slots = (panel.stamps - panel.stamps[0]) // panel.interval_us
+    slots = (panel.stamps - panel.stamps[:1]) // panel.interval_us
     if len(slots) < 2 * MIN_STRETCH:
         return
     max_lag = min(panel.samples_in(MAX_SHIFT_US), len(slots) // 4)
     for _ in range(MAX_ROUNDS):
         changes = robust.tamed(robust.steps(panel.voltage) / panel.voltage)
-        read = np.add.reduceat(~np.isnan(changes), first_channel, axis=1, dtype=float)
-        own = robust.ratio(np.add.reduceat(robust.filled(changes), first_channel, axis=1), read)
+        own = robust.filled(changes)
+        if len(meters) < own.shape[1]:
+            own = np.add.reduceat(own, first_channel, axis=1)
+        own = robust.ratio(own, np.linalg.norm(own, axis=0))
         if own.any(axis=0).sum() < MIN_METERS:
             return
-        read = read > 0
-        others = read.sum(axis=1, keepdims=True) - read
-        reference = robust.ratio(own.sum(axis=1, keepdims=True) - own, others)
-        lags = _likeliest_lags(own, reference, slots, max_lag)
-        shifts = {
-            meter: shift
-            for m, meter in enumerate(meters)
-            if lags[m] and (shift := _find_shift(own[:, m], reference[:, m], slots, int(lags[m])))
-        }
+        shifts: dict[str, Shift] = {}
+        for reference in _references(own):
+            lags = _likeliest_lags(own, reference, slots, max_lag)
+            for m in np.flatnonzero(lags):
+                if shift := _find_shift(own[:, m], reference[:, m], slots, int(lags[m])):
+                    shifts[meters[m]] = shift
         for meter, shift in shifts.items():
             _move(panel, meter, shift, slots)
         if not shifts:
             return
 
 
+def _references(own: Floats) -> list[Floats]:
+    """For each meter's steps, all the other meters', and those of the meters most like it.
+
+    The first exposes a group that shares one wrong clock. The second is sharper where the phases
+    move apart, and is zero for a meter that has too few like it to outvote a wrong one.
+    """
+    likeness = own.T @ own
+    np.fill_diagonal(likeness, 0)
+    alike = likeness > ALIKE_CORRELATION
+    weights = likeness**2 * alike * (alike.sum(axis=0) >= MIN_METERS - 1)
+    references = own.sum(axis=1, keepdims=True) - own, own @ weights
+    return [robust.ratio(r, np.linalg.norm(r, axis=0)) for r in references]
+
+
 def _likeliest_lags(own: Floats, reference: Floats, slots: Ints, max_lag: int) -> Ints:
     """(meters,): the lag at which the reference best explains what it does not at lag 0, or 0."""
-    slope = robust.ratio(robust.column_dot(own, reference), robust.column_dot(reference, reference))
+    rest = own - robust.column_dot(own, reference) * reference
     position = np.cumsum(np.minimum(np.diff(slots, prepend=0), LONGEST_GAP))
-    size = -(-(position[-1] + max_lag + 1) // 1024) * 1024
+    size = -(-(position[-1] + max_lag + 1) // FFT_BLOCK) * FFT_BLOCK
     padded = np.zeros((2, own.shape[1], size), dtype=np.float32)
-    padded[0][:, position], padded[1][:, position] = (own - slope * reference).T, reference.T
-    rest, common = np.fft.rfft(padded)
+    padded[0][:, position], padded[1][:, position] = rest.T, reference.T
+    spectra = np.fft.rfft(padded)
     lags = np.concatenate([np.arange(-max_lag, 0), np.arange(1, max_lag + 1)])
-    match = np.fft.irfft(rest * common.conj(), size)[:, lags]
-    return np.where(match.max(axis=1) > 0, lags[match.argmax(axis=1)], 0)
+    match = np.fft.irfft(spectra[0] * spectra[1].conj(), size)[:, lags]
+    chance = np.linalg.norm(rest, axis=0) / np.sqrt(len(rest))
+    return np.where(match.max(axis=1) > WORTH_A_LOOK * chance, lags[match.argmax(axis=1)], 0)
 
 
 def _find_shift(own: Floats, reference: Floats, slots: Ints, lag: int) -> Shift | None:

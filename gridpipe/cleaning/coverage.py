@@ -5,6 +5,7 @@ import pandas as pd
 
 from gridpipe.cleaning.alignment import well_filled
 from gridpipe.cleaning.panel import DAY_US, POWER, VOLTAGE, Panel, name_some
+from gridpipe.errors import FeederError
 
 # A series is too short if it has under this many values, and under this share of the samples.
 FEW_READINGS, FEW_SHARE = 96, 0.2
@@ -24,17 +25,11 @@ def flag_lifetimes(panel: Panel) -> None:
     absence = min(panel.samples_in(ABSENCE_US), max(len(panel.stamps) // 4, FEW_READINGS // 4))
     installed, removed = first >= absence, last < len(panel.stamps) - absence
 
-    def successors(old: int) -> np.ndarray:
-        return np.flatnonzero(
-            installed
-            & (np.abs(panel.stamps[first] - panel.stamps[last[old]]) <= SWAP_US)
-            & (first > first[old])
-        )
-
     for i in np.flatnonzero(installed):
         panel.flag(present.index[i], "installed", f"Its readings begin {panel.when(first[i])}.")
     for i in np.flatnonzero(removed):
-        heirs = list(present.index[successors(i)])
+        follows = np.abs(panel.stamps[first] - panel.stamps[last[i]]) <= SWAP_US
+        heirs = list(present.index[installed & follows & (first > first[i])])
         swap = f" It may have been swapped for {name_some(heirs)}." if heirs else ""
         panel.flag(present.index[i], "removed", f"Its readings end {panel.when(last[i])}.{swap}")
 
@@ -55,8 +50,13 @@ def clear_sparse(panel: Panel) -> None:
             "samples, and was set aside.",
         )
     voltages = (~np.isnan(panel.voltage)).sum(axis=1)
+    if not voltages.any():
+        raise FeederError(
+            f"Feeder {panel.feeder_id!r} has no usable voltage readings, and a model is learned "
+            "from them. Check that the export has the meters' voltages."
+        )
     panel.drop_samples(~well_filled(voltages), "nearly empty sample")
-    panel.drop_channels(np.isnan(panel.values[:2]).all(axis=(0, 1)), None)
+    panel.drop_channels(np.all(np.isnan(panel.values[:2]), axis=(0, 1)), None)
 
 
 def flag_absent(panel: Panel, meter_ids: list[str]) -> None:

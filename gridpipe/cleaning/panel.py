@@ -19,7 +19,7 @@ VOLTAGE = slice(0, 1)
 POWER = slice(1, 3)
 EVERYTHING = slice(0, 3)
 
-Selection = Bools | Ints | slice | int
+Selection = Bools | Ints | slice | int | np.integer
 
 
 @dataclass
@@ -127,7 +127,7 @@ class Panel:
     def accounting(self) -> pd.DataFrame:
         """Every input row once. A marked row is repaired if any value is left, else set aside."""
         counts, meter_of = self.closed.copy(), self.meter_of
-        empty = np.isnan(self.values).all(axis=0)
+        empty = np.all(np.isnan(self.values), axis=0)
         plain = ~empty & (self.marks == 0)
         for meter, rows in zip(meter_of, self.rows.sum(axis=0, where=plain), strict=True):
             counts[meter, "used", ""] += int(rows)

@@ -10,7 +10,7 @@ import numpy as np
 from gridpipe.arrays import Bools, Floats
 from gridpipe.cleaning import robust
 from gridpipe.cleaning.panel import HOUR_US, POWER, Panel
-from gridpipe.cleaning.response import Response, by_spell
+from gridpipe.cleaning.response import Response
 
 # The rise that convicts a meter, in standard errors. Unmetered loads can fake a few.
 RISE = 7.0
@@ -61,23 +61,18 @@ def _own_rise(response: Response, is_head: Bools) -> Floats:
             series - series[:, is_head].mean(axis=1, keepdims=True) / 2
             for series in (voltage, residual)
         )
-    influence = response.basis @ response.weights[0].T
+    influence = response.influence(slice(None))
     cover = response.read.mean(axis=0)
-    for channel in np.flatnonzero((cover > 0) & (cover < MIN_COVER)):
+    for channel in np.flatnonzero((cover > 0) & (cover < MIN_COVER)).tolist():
         influence[:, channel] = _influence_where_read(response, channel)
-    scatter = by_spell(influence * residual, response.spell).sum(axis=1)
-    error = np.sqrt(
-        robust.column_dot(scatter, scatter) / response.free_share**2
-        + robust.column_dot(influence, influence) * response.model_error**2
-    )
-    return robust.ratio(robust.column_dot(influence, voltage), error)
+    return response.evidence(influence, voltage, residual)
 
 
 def _influence_where_read(response: Response, channel: int) -> Floats:
     """The samples' weights in a fit to only those that this channel's voltage was read in."""
     basis = response.basis * response.read[:, [channel]]
     gram = basis.T @ basis + RIDGE * np.eye(basis.shape[1])
-    return basis @ np.linalg.solve(gram, response.weights[0, channel])
+    return basis @ np.linalg.solve(gram, response.load_weights[channel])
 
 
 def _exports_at_night(power: Floats, by_hour: Floats) -> Bools:

@@ -36,7 +36,7 @@ def resample(panel: Panel, series: list[Series]) -> None:
     """Replace these series, which so far stand at their nearest samples."""
     if not series:
         return
-    on_pace = ~np.isnan(panel.voltage).all(axis=0)
+    on_pace = ~np.all(np.isnan(panel.voltage), axis=0)
     on_pace[[s.channel for s in series if s.quantity == 0]] = False
     reference = live_levels(panel.voltage[:, on_pace])
     _average_fast(panel, [s for s in series if s.interval_us < panel.interval_us], reference)

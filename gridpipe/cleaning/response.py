@@ -35,9 +35,9 @@ class Response:
         Gaps hold the fitted value.
     read: (samples, channels), where the voltage is known.
     current: (samples, channels), active power over per-unit voltage.
+    reactive_share: (channels,), the reactive current that comes with a unit of active current.
     basis: (samples, rank), orthonormal, spanning the active and reactive currents.
-    weights: (2, channels, rank). `basis @ weights[0, j]` picks a series' coefficient on channel j's
-        active current, and `basis @ weights[1, j]` that on its reactive current.
+    weights: (2, channels, rank), the active and the reactive currents' parts in the basis.
     residual: (samples, channels), what the loads leave unexplained.
     """
 
@@ -45,6 +45,7 @@ class Response:
     voltage: Floats
     read: Bools
     current: Floats
+    reactive_share: Floats
     basis: Floats
     weights: Floats
     residual: Floats
@@ -64,6 +65,26 @@ class Response:
     def model_error(self) -> float:
         """Per unit: residuals up to this size say nothing, however exact the readings."""
         return LINEAR_ERROR * float(np.linalg.norm(self.voltage) / np.sqrt(self.read.sum()))
+
+    @cached_property
+    def load_weights(self) -> Floats:
+        """(channels, rank), for a load at its own power factor.
+
+        A steady power factor hides resistance from reactance, but not their joint effect. A
+        leading one is left out, since the two effects then have opposite signs.
+        """
+        return self.weights[0] + self.reactive_share.clip(min=0)[:, None] * self.weights[1]
+
+    def influence(self, channels: Ints | slice) -> Floats:
+        """(samples, channels): each sample's weight in a coefficient on that channel's load."""
+        return self.basis @ self.load_weights[channels].T
+
+    def evidence(self, influence: Floats, voltage: Floats, residual: Floats) -> Floats:
+        """By column, a voltage's coefficient in standard errors, from the spells' scatter."""
+        scatter = by_spell(influence * residual, self.spell).sum(axis=1)
+        variance = robust.column_dot(scatter, scatter) / self.free_share**2
+        variance += robust.column_dot(influence, influence) * self.model_error**2
+        return robust.ratio(robust.column_dot(influence, voltage), np.sqrt(variance))
 
 
 def by_spell(values: np.ndarray, spell: int) -> Floats:
@@ -92,6 +113,7 @@ def fit_response(panel: Panel) -> Response | None:
     common = robust.filled(robust.mean(level, axis=1))[:, None]
     relative = 1 + np.where(read, level, common)
     currents = np.hstack([robust.filled(swings(p / relative, spell)) for p in panel.values[1:]])
+    active, reactive = np.hsplit(currents, 2)
     basis, weights = _orthonormal(currents, np.flatnonzero(varies))
 
     local = swings(level - common, spell)
@@ -104,7 +126,10 @@ def fit_response(panel: Panel) -> Response | None:
         spell=spell,
         voltage=voltage,
         read=read,
-        current=currents[:, : level.shape[1]],
+        current=active,
+        reactive_share=robust.ratio(
+            robust.column_dot(active, reactive), robust.column_dot(active, active)
+        ),
         basis=basis,
         weights=weights.reshape(2, level.shape[1], -1),
         residual=(voltage - fitted) * read,

@@ -101,9 +101,10 @@ def _find_change(panel: Panel, response: Response) -> Change | None:
         _, own_flow, own_pattern = _best_split(gram[[split, -1], half], cross[[split, -1], half])
         judged, sign = spell_of % 2 != half, np.sign(own_pattern @ pattern)
         held_out[:, judged] = flows[judged] @ own_flow * sign, misfit[judged] @ own_pattern * sign
-    if not _is_convincing(*held_out, np.arange(samples) >= likeliest, spell_of):
+    if not _is_convincing(held_out[0], held_out[1], np.arange(samples) >= likeliest, spell_of):
         return None
-    return Change(likeliest, latest, patterns @ pattern)
+    # Errors that are correlated in time make the likelihood too sure: allow a spell more.
+    return Change(likeliest, min(latest + spell, samples - 2), patterns @ pattern)
 
 
 def _absent(missing: Bools, spell: int) -> Bools:

@@ -6,11 +6,12 @@ an unmetered load, which is why only another feeder that explains it better can 
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from gridpipe.arrays import Floats, Ints
+from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.cleaning import robust
 from gridpipe.cleaning.alignment import align, microseconds
 from gridpipe.cleaning.levels import live_levels
@@ -28,9 +29,11 @@ SIGNATURE_SAMPLES = 1440
 SUSPECT_NOISE = 1.25
 # Another feeder claims a meter only if it leaves at most this share of the RMS that its own leaves.
 CLEARLY_BETTER = 0.85
-# Regressors matter if they take this share off the RMS.
-MATTERS = 0.05
-# The meter's voltage must fall with the other feeder's load: a partial correlation under this.
+# What its own feeder's voltages then add must be under this share of what the other gained.
+LITTLE_TO_ADD = 0.04
+# A meter stays if its load lowers its neighbours' voltages here by this many standard errors.
+FELT_HERE = 6.0
+# A voltage falls with a feeder's load if their partial correlation is under this.
 FALLS_WITH_LOAD = -0.1
 MIN_COMMON_SAMPLES = 96
 # Keeps a fit solvable when two groups have the same voltage, as a share of their variance.
@@ -78,18 +81,33 @@ def remove_strays(panel: Panel, response: Response, neighbours: Neighbours) -> b
     at_times = partial(_at_times, stamps=panel.stamps, spell=spell)
     signatures = ((name, at_times(table)) for name, table in others.items())
     rivals = _best_rivals(voltage, own_signature(suspects), signatures)
-    own, strays = own_signature(suspects[list(rivals)]), []
-    for i, other in rivals.items():
+    doubted = suspects[list(rivals)]
+    own, strays = own_signature(doubted), []
+    for i, other in compress(rivals.items(), ~_felt_here(response, doubted)):
         channel, theirs = suspects[i], at_times(others[other])
         rows = ~np.isnan(theirs).any(axis=1) & ~np.isnan(voltage[:, i])
         if rows.sum() < MIN_COMMON_SAMPLES or panel.meter_of[channel] in strays:
             continue
         series = voltage[rows, i], response.current[rows, channel], own[rows], theirs[rows]
-        if (share := _claim(*series, noise=noise[channel])) is not None:
+        share = _claim(*series, noise=noise[channel])
+        if share is not None and (panel.is_head.any() or _falls_with_load(*series)):
             strays.append(panel.meter_of[channel])
             _report(panel, strays[-1], other, share)
     panel.drop_channels(np.isin(panel.meter_of, strays), "wrong feeder")
     return bool(strays)
+
+
+def _felt_here(response: Response, channels: Ints) -> Bools:
+    """Whether each one's load lowers the voltages of those other meters that it most resembles.
+
+    That clears a meter which the other feeder fits only because it holds this one's neighbours.
+    """
+    voltage, residual = (np.delete(v, channels, 1) for v in (response.voltage, response.residual))
+    likeness = voltage.T @ response.voltage[:, channels]
+    likeness -= likeness.mean(axis=0)
+    likeness = robust.ratio(likeness, np.linalg.norm(likeness, axis=0))
+    influence = response.influence(channels)
+    return response.evidence(influence, voltage @ likeness, residual @ likeness) < -FELT_HERE
 
 
 def _claim(
@@ -105,21 +123,16 @@ def _claim(
         rest = _residual(voltage[:, None], design)
         return float(np.linalg.norm(rest) / np.sqrt(len(design) - design.shape[1]))
 
-    here, there = min(misfit(own), noise), misfit(theirs)
-    if there >= CLEARLY_BETTER * here or misfit(own, theirs) < (1 - MATTERS) * there:
-        return None
-    # The bare source voltage, which a meter beside the head reads, shows in any feeder.
-    unexplained = _residual(
-        np.column_stack([voltage, theirs[:, 0]]), np.column_stack([current, own])
-    )
-    if robust.correlation(*unexplained.T) > FALLS_WITH_LOAD:
-        return None
-    # One group may be made of this feeder's meters, recorded on the other.
-    groups = range(1, theirs.shape[1])
-    without_best = max(misfit(own, np.delete(theirs, [0, g], axis=1)) for g in groups)
-    if len(groups) > GROUP_METERS and without_best > (1 - MATTERS) * misfit(own):
+    here, there, both = min(misfit(own), noise), misfit(theirs), misfit(own, theirs)
+    if there >= CLEARLY_BETTER * here or there**2 - both**2 > LITTLE_TO_ADD * (here**2 - there**2):
         return None
     return there / here
+
+
+def _falls_with_load(voltage: Floats, current: Floats, own: Floats, theirs: Floats) -> bool:
+    """Without a head meter, any feeder may fit the bare source voltage better than its own."""
+    series, known = np.column_stack([voltage, theirs[:, 0]]), np.column_stack([current, own])
+    return robust.correlation(*_residual(series, known).T) < FALLS_WITH_LOAD
 
 
 def _report(panel: Panel, meter: str, other: str, share: float) -> None:

@@ -16,7 +16,7 @@ MIN_RUN = 8
 # The chance of the run, were repeats independent. They are not, hence the margin.
 IMPLAUSIBLE = 1e-9
 # A voltage should have moved if the feeder's moved by this many steps of the meter's resolution.
-RESOLUTION_STEPS = 5
+RESOLUTION_STEPS = 2.5
 # A voltage that repeats more often than this has no habit of moving to be judged by.
 NEVER_MOVES = 0.9
 # The source moves if the total load explains under this share of the feeder's voltage steps.
@@ -93,7 +93,7 @@ def _feeder_moved(voltage: Floats, common: Floats, run: slice) -> bool:
 
 
 def _source_moves(panel: Panel, common: Floats, run: slice) -> bool:
-    """Whether the feeder's voltage moves for other reasons than its loads. Then every meter's must."""
+    """Whether the feeder's voltage moves apart from its loads. Then every meter's must."""
     change = robust.filled(robust.steps(common[run]))
     loads = robust.filled(robust.steps(panel.power[run]))
     if loads.shape[1] > len(change) / 4:
