@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 import socket
 import sys
 
@@ -35,6 +36,8 @@ def serve(port: int) -> None:
     arguments += ["--log-level", "warning"]
     quiet = {"PYTHONWARNINGS": "ignore"}  # of Dagster's own deprecations
     os.chdir(os.environ["DAGSTER_HOME"])  # where no other project's modules or .env are picked up
+    # A shell's background job ignores SIGINT, and Dagster would then ignore SIGTERM too.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.execve(
         sys.executable,
         [sys.executable, "-m", "dagster", "dev", *arguments],

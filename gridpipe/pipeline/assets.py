@@ -13,36 +13,42 @@ from gridpipe.store.home import Home
 from gridpipe.store.tables import Stage
 
 FEEDERS = dg.DynamicPartitionsDefinition(name="feeder")
-GROUP = "feeder_model"
 COMMON: dict[str, Any] = {"partitions_def": FEEDERS, "required_resource_keys": {"home", "pulse"}}
-# Each stage before the sweep: the assets that it reads, and its description.
-BEFORE_SWEEP: dict[Stage, tuple[tuple[str, ...], str]] = {
+# Each stage before the sweep: its group, the assets that it reads, and its description.
+# The UI folds each group into one box, without which the chain is too long to see.
+BEFORE_SWEEP: dict[Stage, tuple[str, tuple[str, ...], str]] = {
     "raw_meter_readings": (
+        "readings",
         (),
         "The readings to learn from, with the meter register and the conductor library: the files "
         "of the last `gridpipe run`, or the rolling window of what the inbox delivered. For a "
         "synthetic feeder, its network and loads.",
     ),
     "power_flow_samples": (
+        "readings",
         ("raw_meter_readings",),
         "A synthetic feeder's true voltages, from a power flow on its loads. Empty for a measured "
         "feeder.",
     ),
     "meter_samples": (
+        "readings",
         ("raw_meter_readings", "power_flow_samples"),
         "The readings aligned in time, with faults repaired or set aside and every row accounted "
         "for. Every estimator reads these.",
     ),
     "laplacian_estimate": (
+        "topology",
         ("meter_samples",),
         "The weighted Laplacian, fitted to the samples. The likelihood method fits its inverse: "
         "the resistance that each two meters' paths share.",
     ),
     "clustered_topology": (
+        "topology",
         ("laplacian_estimate",),
         "The radial tree found by clustering the estimate, and each meter's bus and phase.",
     ),
     "layered_branches": (
+        "topology",
         ("clustered_topology",),
         "The tree's branches by layer, 1 being next to the root.",
     ),
@@ -77,10 +83,10 @@ def _compute(context: dg.AssetExecutionContext, stage: Stage) -> dg.MaterializeR
 
 
 def _stage_asset(stage: Stage) -> dg.AssetsDefinition:
-    deps, description = BEFORE_SWEEP[stage]
+    group, deps, description = BEFORE_SWEEP[stage]
 
     @dg.asset(
-        name=stage, deps=deps, description=description, group_name=GROUP, kinds={"duckdb"}, **COMMON
+        name=stage, deps=deps, description=description, group_name=group, kinds={"duckdb"}, **COMMON
     )
     def asset(context: dg.AssetExecutionContext) -> dg.MaterializeResult:
         return _compute(context, stage)
@@ -103,7 +109,7 @@ def _layer_assets(deepest: int) -> dg.AssetsDefinition:
             + (" and of every deeper one" if layer == deepest else "")
             + ", fitted to the flows that the layer below passes up. Empty if the feeder is "
             "not that deep.",
-            group_name=GROUP,
+            group_name="layer_impedances",
             kinds={"duckdb"},
         )
         for layer in layers
@@ -129,7 +135,7 @@ def build_assets(layers: int) -> list[dg.AssetsDefinition]:
     @dg.asset(
         deps=[layer_key(1)],
         check_specs=checks.specs("grid_model", FEEDERS),
-        group_name=GROUP,
+        group_name="model",
         kinds={"duckdb"},
         **COMMON,
     )
@@ -138,7 +144,7 @@ def build_assets(layers: int) -> list[dg.AssetsDefinition]:
         becomes the current one."""
         return _compute(context, "grid_model")
 
-    @dg.asset(deps=[grid_model], group_name=GROUP, kinds={"plotly"}, **COMMON)
+    @dg.asset(deps=[grid_model], group_name="model", kinds={"plotly"}, **COMMON)
     def model_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult:
         """A page on how far to trust the latest model, and what to look at. It opens offline."""
         with _learning(context, None) as learning:

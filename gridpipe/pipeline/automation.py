@@ -8,7 +8,7 @@ from typing import Any
 import dagster as dg
 
 from gridpipe.errors import InputError
-from gridpipe.pipeline.assets import FEEDERS, GROUP
+from gridpipe.pipeline.assets import FEEDERS
 from gridpipe.pipeline.inbox import ingest, look
 from gridpipe.pipeline.learning import Learning
 from gridpipe.pipeline.pulse import fail_killed_runs
@@ -34,9 +34,7 @@ SENSOR: dict[str, Any] = {
     "required_resource_keys": {"home"},
 }
 
-learn_feeder = dg.define_asset_job(
-    "learn_feeder", dg.AssetSelection.groups(GROUP), description="Learn one feeder's model."
-)
+learn_feeder = dg.define_asset_job("learn_feeder", description="Learn one feeder's model.")
 
 
 @dg.op(config_schema={"files": str}, required_resource_keys={"home", "pulse"})

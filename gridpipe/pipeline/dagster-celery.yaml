@@ -15,6 +15,8 @@ run_launcher:
       env: GRIDPIPE_REDIS_URL
     backend:
       env: GRIDPIPE_REDIS_URL
+python_logs:
+  python_log_level: INFO
 compute_logs:
   module: dagster._core.storage.noop_compute_log_manager
   class: NoOpComputeLogManager

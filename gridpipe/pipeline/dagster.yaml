@@ -9,6 +9,8 @@ event_log_storage:
   config:
     base_dir:
       env: DAGSTER_HOME
+python_logs:
+  python_log_level: INFO
 compute_logs:
   module: dagster._core.storage.noop_compute_log_manager
   class: NoOpComputeLogManager

@@ -78,26 +78,27 @@ def restarts(home):
         shutil.copytree("pristine", home.folder)
 
 
-def test_a_run_is_killed_before_each_of_its_writes(home, old_and_new):
+def test_learning_is_killed_before_each_of_its_writes(home, old_and_new):
     old, new = old_and_new
     learn(home, "north", old)
-    open_instance(home).dispose()
-    call = ["run", *write_fleet({"north": new})]
     for number in restarts(home):
-        if not killed(number, cli, *call):
+        if not killed(number, learn, home, "north", new):
             break
         store = home.feeder("north")
         models = store.state().models
         assert_true(store.model(models[-1]).branches, old_and_new[len(models) - 1])
-        if number % 3:  # the same stages, more quickly
-            learn(home, "north", new)
-        else:
-            cli(*call)
-        assert_true(store.model(store.state().models[0]).branches, old)
-        assert_true(sql("from branches"), new)
-        assert len(store.state().models) == 2
+        learn(home, "north", new)
+        for kept, simulation in zip(store.state().models, old_and_new, strict=True):
+            assert_true(store.model(kept).branches, simulation)
         assert not list(store.folder.rglob("*.draft*"))
     assert number > 12
+
+
+def test_a_command_that_is_killed_again_and_again_completes_in_the_end(home):
+    call = ["run", *write_fleet({"north": street()})]
+    assert all(killed(number, cli, *call) for number in (2, 4, 6))
+    cli(*call)
+    assert_true(pd.read_csv("gridpipe-out/branches.csv"), street())
 
 
 def ingest(folder):

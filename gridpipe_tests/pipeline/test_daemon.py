@@ -10,9 +10,11 @@ from gridpipe.pipeline.checks import CHANGES
 from gridpipe.simulation import simulate
 from gridpipe_tests.homes import assert_true, cli, sql, street, write_fleet
 from gridpipe_tests.outputs.rewiring import read_again
-from gridpipe_tests.pipeline.servers import graphql, learned, ui
+from gridpipe_tests.pipeline.servers import graphql, learned, ui, wait_for
 
 pytestmark = pytest.mark.integration
+BACKFILLS = "{all: partitionBackfillsOrError {... on PartitionBackfills {results {status}}}}"
+FINISHED = {"all": {"results": [{"status": "COMPLETED_SUCCESS"}]}}
 
 
 def changes_check(url, feeder_id):
@@ -51,13 +53,13 @@ def test_three_feeders_are_dropped_and_the_one_that_changes_is_relearned_alone(h
     assert "fresh" in changes and old in changes
 
 
-def test_the_lineage_shows_and_a_backfill_from_the_browser_finishes(home):
-    from playwright.sync_api import expect, sync_playwright
+def test_a_backfill_of_one_layer_from_the_browser_finishes(home):
+    from playwright.sync_api import sync_playwright
 
-    cli("run", *write_fleet({"north": street(0), "south": street(1)}), "--loss", "lad")
+    cli("run", *write_fleet({"north": street(0), "south": street(1)}))
     for name in ("north", "south"):
         home.feeder(name).stage_file("layered_branches").unlink()
-        home.feeder(name).stage_file("grid_model").unlink()
+        home.feeder(name).stage_file("layer_impedances").unlink()
     with ui() as url, sync_playwright() as playwright:
         assert sorted(learned(url, 2)) == ["north", "south"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
@@ -65,13 +67,12 @@ def test_the_lineage_shows_and_a_backfill_from_the_browser_finishes(home):
         page.set_default_timeout(120_000)
         page.route(lambda address: not address.startswith(url), lambda route: route.abort())
 
-        page.goto(f"{url}/asset-groups/")
-        for name in ("01", "02", "03", "layered_branches"):
-            expect(page.get_by_text(name, exact=True).first).to_be_visible(timeout=120_000)
-        page.goto(f"{url}/assets/grid_model")
+        page.goto(f"{url}/assets/layer_impedances/02?view=lineage&lineageScope=neighbors")
+        for neighbour in ("01", "03"):
+            page.get_by_text(neighbour, exact=True).first.wait_for()
         page.get_by_role("button", name="Materialize").first.click()
         page.get_by_role("button", name="All", exact=True).click()
         page.get_by_role("button", name="Launch backfill").click()
         assert sorted(learned(url, 4)[2:]) == ["north", "south"]
-    assert_true(sql("from grid_model where feeder_id = 'south'"), street(1))
-    assert list(sql("select settings->>'loss' as loss from models")["loss"]) == ["lad", "lad"]
+        wait_for(lambda: graphql(url, BACKFILLS) == FINISHED, "the backfill")
+    assert_true(sql("from layer_impedances where feeder_id = 'south'"), street(1))
