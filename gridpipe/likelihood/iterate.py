@@ -9,7 +9,7 @@ from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.joint import build_system, expected_pool, joint_step
 from gridpipe.likelihood.linearise import Linearised, lag_step, linearise
 from gridpipe.likelihood.observations import Observations
-from gridpipe.likelihood.priors import POSITIVE, Penalty, learn_services
+from gridpipe.likelihood.priors import PENALTY, POSITIVE, Penalty, chance_odds, learn_services
 from gridpipe.likelihood.search import improve, prune, service_sizes
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
 
@@ -49,8 +49,11 @@ def learn_tree(learned: Learned) -> Learned:
             break
         observed = replace(learned.observed, taps=learned.observed.taps + step)
         learned = _iterate(replace(learned, observed=observed), FINE)
-    size, std = service_sizes(learned.tree_fit())
-    return _settle(learned, learn_services(size, std).penalty(std), same_tree=True)
+    fit = learned.tree_fit()
+    size, std = service_sizes(fit)
+    main = PENALTY + 2 * np.log(chance_odds(fit.estimate.clades, fit.evidence))
+    penalty = Penalty(max(main, FINE.main), learn_services(size, std).penalty(std))
+    return _settle(learned, penalty, same_tree=True)
 
 
 def _iterate(learned: Learned, penalty: Penalty) -> Learned:

@@ -23,6 +23,9 @@ OUTLIER_LIMIT = 4.0
 # The power flow is solved to this share of the noise, or to FIRST_TOLERANCE before that is known.
 TOLERANCE_SHARE = 0.3
 FIRST_TOLERANCE = 1e-4
+# The weight left to what all loads share, where the residuals drift. Not zero, since on a feeder of
+# very similar loads there is little else.
+COMMON_PATTERN_WEIGHT = 0.03
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 # The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
 LAG_EVIDENCE = 40.0
@@ -32,12 +35,16 @@ LEAST_TAP = 0.03
 
 @dataclass(frozen=True)
 class Linearised:
-    """residual: (samples, channels), the drop in log voltage that the estimate leaves over."""
+    """residual: (samples, channels), the drop in log voltage that the estimate leaves over.
+
+    spectrum, loads: the residuals' and the loads' spectra, weighted as the fit weighs them.
+    """
 
     moments: Moments
     noise: Noise
     residual: Floats
     spectrum: Floats
+    loads: Floats
     flow: FlowState
     offset: Floats
 
@@ -78,14 +85,29 @@ def linearise(
         floor,
         None if previous is None else previous.noise.scale,
     )
-    gram, cross = [], np.zeros(response.shape)
-    for band, precision in zip(noise.bands, noise.precision, strict=True):
-        root = np.sqrt(noise.weight[band, None])
-        weighted = loads[band] * root
-        gram.append(weighted.T @ weighted)
-        cross += precision @ ((spectrum[band] * root).T @ weighted)
-    moments = Moments(np.array(gram), noise.precision, cross, response)
-    return Linearised(moments, noise, residual, spectrum, flow, offset)
+    spectrum, loads = _weigh(spectrum, loads, noise)
+    gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
+    cross = noise.apply(spectrum).T @ loads
+    moments = Moments(gram, noise.precision, cross, response)
+    return Linearised(moments, noise, residual, spectrum, loads, flow, offset)
+
+
+def _weigh(spectrum: Floats, loads: Floats, noise: Noise) -> tuple[Floats, Floats]:
+    """Both spectra under the frequency weights, the loads' common pattern played down if need be.
+
+    Slow residuals are mostly unmetered load, which follows the same days and weather as the metered
+    load. That part of it would pass for impedance, and no amount of data would average it out.
+    """
+    root = np.sqrt(noise.weight[:, None])
+    spectrum, loads = spectrum * root, loads * root
+    if noise.drifts:
+        active = loads[:, : len(noise.scale)]
+        unit = active / (np.linalg.norm(active, axis=0) + 1e-300)
+        common = unit @ np.linalg.eigh(unit.T @ unit)[1][:, -1]
+        common /= np.linalg.norm(common) + 1e-300
+        for values in (spectrum, loads):
+            values -= np.outer(common, (1 - np.sqrt(COMMON_PATTERN_WEIGHT)) * (common @ values))
+    return spectrum, loads
 
 
 def _power_flow(
@@ -171,10 +193,8 @@ def lag_step(observed: Observations, linear: Linearised) -> Floats:
     """
     drop, noise = observed.loads @ linear.moments.response.T, linear.noise
     series = [drop] + [shifted(drop, lag) - drop for lag in LAGS]
-    spectra = np.array([to_spectrum(values) for values in series])
-    weighted = np.empty_like(spectra)
-    for band, precision in zip(noise.bands, noise.precision, strict=True):
-        weighted[:, band] = spectra[:, band] @ precision * noise.weight[band, None]
+    spectra = np.array([to_spectrum(values) for values in series]) * np.sqrt(noise.weight[:, None])
+    weighted = np.array([noise.apply(spectrum) for spectrum in spectra])
     weighted, spectra = weighted.reshape(len(series), -1), spectra.reshape(len(series), -1)
     covariance = np.linalg.pinv(weighted @ spectra.T, hermitian=True)
     step = (covariance @ (weighted @ linear.spectrum.ravel()))[1:]

@@ -23,6 +23,7 @@ MAX_CONTRAST = 1e-6
 # Residuals count as coloured when some direction's slow and fast variances differ by this many
 # standard errors. The largest of a thousand white ones stays below it.
 COLOURED_Z = 4.5
+DRIFT_RATIO = 2.0  # branches too short to see leave less than this
 # Squared residuals pooled for one frequency weight: enough for an error of a tenth.
 VALUES_PER_WEIGHT = 200
 
@@ -36,6 +37,7 @@ class Noise:
     weight: (rows,), each frequency's precision relative to its band's.
     overall: (channels, channels), the precision of one sample.
     scale: (channels,), the standard deviation of what a channel shares with no other.
+    drifts: whether slow changes dominate some direction of the noise.
     """
 
     bands: tuple[slice, ...]
@@ -43,6 +45,11 @@ class Noise:
     weight: Floats
     overall: Floats
     scale: Floats
+    drifts: bool
+
+    def apply(self, spectrum: Floats) -> Floats:
+        """(rows, channels) times each band's precision."""
+        return np.vstack([spectrum[b] @ p for b, p in zip(self.bands, self.precision, strict=True)])
 
 
 def estimate_noise(
@@ -78,7 +85,8 @@ def estimate_noise(
     folds = _fold_moments(contrasts)
     overall = _precision(folds, basis, lowest)
     bands, weight, precisions = (slice(0, rows),), np.ones(rows), [overall]
-    if _is_coloured(contrasts, folds.mean(axis=0)):
+    coloured, drifts = _colour(contrasts, folds.mean(axis=0))
+    if coloured:
         bands = _bands(rows)
         pooled = max(4, VALUES_PER_WEIGHT // basis.shape[1])
         power = np.einsum("kc,kc->k", residual @ overall, residual) / basis.shape[1]
@@ -104,7 +112,12 @@ def estimate_noise(
     full_scale = np.full(channels, np.median(scale))
     full_scale[live] = scale
     return Noise(
-        bands, np.array([widened(p) for p in precisions]), weight, widened(overall), full_scale
+        bands,
+        np.array([widened(p) for p in precisions]),
+        weight,
+        widened(overall),
+        full_scale,
+        drifts,
     )
 
 
@@ -152,13 +165,15 @@ def _own_scale(
     return np.maximum(updated, max(floor, np.median(own) / 10))
 
 
-def _is_coloured(contrasts: Floats, covariance: Floats) -> bool:
+def _colour(contrasts: Floats, covariance: Floats) -> tuple[bool, bool]:
+    """Whether the slowest tenth of the spectrum differs from the whole, and whether it dominates."""
     slow = max(len(contrasts) // 10, 2)
     power = (contrasts @ np.linalg.eigh(covariance)[1]) ** 2 + 1e-300
     # The cube root of a variance ratio is close to normal (Wilson and Hilferty).
     ratio = np.cbrt(power[:slow].mean(axis=0) / power.mean(axis=0))
     z = (ratio - 1 + 2 / (9 * slow)) / np.sqrt(2 / (9 * slow))
-    return bool(max(np.abs(z).max(), abs(z.sum()) / np.sqrt(len(z))) > COLOURED_Z)
+    coloured = max(np.abs(z).max(), abs(z.sum()) / np.sqrt(len(z))) > COLOURED_Z
+    return bool(coloured), bool(((z > COLOURED_Z) & (ratio**3 > DRIFT_RATIO)).any())
 
 
 def _bands(rows: int) -> tuple[slice, ...]:

@@ -14,10 +14,10 @@ from gridpipe.network.terminals import Terminals
 from gridpipe.results import MeterSamples
 
 HEAD = -1  # the meter number of the head's channels
-# One block in ten is kept for validation. Blocks, because neighbouring samples are alike; and a
+# One block in sixteen is kept for validation. Blocks, because neighbouring samples are alike; and a
 # prime number of them, so that they do not all fall on one time of day.
 HELD_OUT_BLOCKS = 11
-HELD_OUT_EVERY = 10
+HELD_OUT_EVERY = 16
 # A voltage snapshot follows the average powers of these intervals around it.
 LAGS = (-2, -1, 1, 2)
 

@@ -8,17 +8,20 @@ own branch should be believed.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx, expit
+from scipy.special import comb, erfcx, expit
 
 from gridpipe.arrays import Bools, Floats
+from gridpipe.likelihood.estimate import nest
 
-# The chi-square that a branch must earn. The search tries some hundred branches that are not
-# there, and by chance one in ten thousand earns this much.
-PENALTY = 14.0
+# The chi-square that a branch must earn. By chance, one in a thousand that are not there earns it.
+PENALTY = 10.0
+MOST_SERVICE_PENALTY = 14.0  # where service branches are rare, every meter is such a chance
 # A meter's own branch is kept from this chance of being real, but never on less than this
 # chi-square: below it the readings say nothing of its size.
 SERVICE_CONFIDENCE = 0.93
 LEAST_PENALTY = 2.5
+LONG_BRANCH = 36.0  # the chi-square from which a branch is no longer faint
+USUAL_FAINT_SHARE = 0.13  # faint branches per long one
 CLEAR_Z = 6.0  # past this a branch is real whatever the prior
 SHARE_ROUNDS = 200
 
@@ -35,6 +38,30 @@ class Penalty:
 
 
 POSITIVE = Penalty(1e-6, 1e-6)  # asks only that a branch be there at all
+
+
+def grouping_prior(clades: Bools) -> Floats:
+    """(branches,): how likely each one's grouping is by chance, relative to a choice of three.
+
+    Without the branch, its two buses are one. The more hangs there, the more ways there are to
+    group it, and the less likely is any one of them in a random (Yule) tree.
+    """
+    parent, home = nest(clades)
+    items = np.bincount(np.concatenate([parent, home]) + 1, minlength=len(clades) + 1)
+    below = items[1:]
+    total = below + items[parent + 1] - 1
+    return np.minimum(3 * 2 * total / (below * (below + 1)) / comb(total, below), 1)
+
+
+def chance_odds(clades: Bools, evidence: Floats) -> float:
+    """The factor on the odds that a faint branch is mere chance, relative to a usual feeder.
+
+    Chance yields about as many faint branches on any feeder. Where far more are found, most are real.
+    """
+    evidence = evidence[clades.sum(axis=1) > 1]
+    long = (evidence >= LONG_BRANCH).sum()
+    faint = (evidence >= PENALTY).sum() - long
+    return float(USUAL_FAINT_SHARE * (long + 3) / (faint + 1))
 
 
 def faint_branch(z: Floats, std: Floats, scale: float) -> tuple[Floats, Floats]:
@@ -61,10 +88,10 @@ class Services:
     def confidence(self, z: Floats, std: Floats) -> Floats:
         return posterior(self.share, faint_branch(z, std, self.scale)[0])
 
-    def penalty(self, std: Floats) -> Penalty:
-        chi_square = np.linspace(LEAST_PENALTY, PENALTY, 24)
+    def penalty(self, std: Floats) -> float:
+        chi_square = np.linspace(LEAST_PENALTY, MOST_SERVICE_PENALTY, 24)
         sure = self.confidence(np.sqrt(chi_square), np.median(std)) >= SERVICE_CONFIDENCE
-        return Penalty(PENALTY, float(chi_square[sure.argmax()]) if sure.any() else PENALTY)
+        return float(chi_square[sure.argmax() if sure.any() else -1])
 
 
 def learn_services(size: Floats, std: Floats) -> Services:

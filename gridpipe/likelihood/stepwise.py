@@ -185,7 +185,9 @@ class Stepwise:
             return
         novelty, score = self._table[branch, branch], self.size[branch]
         active = np.flatnonzero(self.active)
-        variance = np.maximum(-self._table[active, active], 1e-200)
+        variance = -self._table[active, active]
+        if (variance <= 0).any():  # rounding has eaten the table, and the next round starts afresh
+            return
         exchange = _exchange_gain(
             self.size[active], variance, self._table[active, branch], novelty, score
         )

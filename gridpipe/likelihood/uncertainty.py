@@ -16,17 +16,25 @@ from gridpipe.likelihood.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.joint import Fit, System
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
-from gridpipe.likelihood.priors import POSITIVE, faint_branch, learn_services, posterior
+from gridpipe.likelihood.priors import (
+    LONG_BRANCH,
+    POSITIVE,
+    chance_odds,
+    faint_branch,
+    grouping_prior,
+    learn_services,
+    posterior,
+)
 from gridpipe.likelihood.search import prune, service_sizes, survey
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
 
-# The chi-square at which a branch is as likely real as picked by chance from the many tried.
-EVEN_ODDS = 12.0
-# Of two nested sets of meters that explain the same drop, both may be real branches.
-NESTED_RIVAL_WEIGHT = 0.5
-# A branch is merged away under this confidence, unless its chi-square is this large.
-LEAST_CONFIDENCE = 0.85
-LONG_BRANCH = 36.0
+# The chi-square at which a branch between two simple buses is as likely real as picked by chance.
+EVEN_ODDS = 7.0
+# Of two nested sets of meters that explain the same drop, both are real this often between simple
+# buses: meters along a street seldom share one point.
+BOTH_REAL = 0.85
+# A branch is merged away under this confidence, unless it is a long one.
+LEAST_CONFIDENCE = 0.75
 MERGE_ROUNDS = 3
 UNSEEN_PRIOR = 0.3  # the chance, before the readings, that a candidate next to the tree is real
 TIME_BLOCKS = 24
@@ -40,9 +48,11 @@ def branch_confidence(fit: TreeFit) -> Floats:
     takes_over = rival + fit.evidence[:, None] > EVEN_ODDS / 2
     blocked = conflicts(clades, around.clades)
     possible = blocked.sum(axis=0) - blocked == 0
-    weight = np.where(blocked, 1, NESTED_RIVAL_WEIGHT) * takes_over * possible
+    prior = grouping_prior(clades)
+    weight = np.where(blocked, 1, 1 - BOTH_REAL * prior[:, None]) * takes_over * possible
     rivals = (weight * np.exp(rival / 2)).sum(axis=1)
-    against = np.exp((EVEN_ODDS - fit.evidence) / 2) + rivals
+    against = np.exp((EVEN_ODDS - fit.evidence) / 2) / prior + rivals
+    against *= chance_odds(clades, fit.evidence)
 
     services, std = learn_services(*service_sizes(fit)), np.sqrt(np.diag(fit.covariance))
     absent = 1 / services.confidence(fit.size / std, std) - 1
@@ -98,7 +108,7 @@ def standard_errors(
     influence = quantities(fit.covariance[:size])
     variance = np.einsum("ii->i", quantities(influence[:, :size].T))
     from_noise = np.einsum("qa,qa->q", influence @ system.normal, influence)
-    scatter = ((influence @ _block_scores(observed, linear, system)) ** 2).sum(axis=1)
+    scatter = ((influence @ _block_scores(linear, system)) ** 2).sum(axis=1)
     # One quantity's scatter is itself noisy, so it is averaged with the feeder's usual excess.
     excess = scatter / np.maximum(from_noise, 1e-300)
     variance = variance + from_noise * np.maximum((excess + np.median(excess)) / 2 - 1, 0)
@@ -120,20 +130,15 @@ def standard_errors(
     return Errors(*np.split(np.sqrt(variance), [branches, 2 * branches]))
 
 
-def _block_scores(observed: Observations, linear: Linearised, system: System) -> Floats:
+def _block_scores(linear: Linearised, system: System) -> Floats:
     """(parameters, blocks): each stretch of time's part of the score, less the mean part."""
-    noise, moments = linear.noise, linear.moments
-    root = np.sqrt(noise.weight)[:, None]
-    weighted = np.vstack(
-        [linear.spectrum[band] @ p for band, p in zip(noise.bands, noise.precision, strict=True)]
-    )
     residual, loads = (
-        fft.idct(np.pad(values * root, ((1, 0), (0, 0))), axis=0, norm="ortho")
-        for values in (weighted, observed.load_spectrum)
+        fft.idct(np.pad(values, ((1, 0), (0, 0))), axis=0, norm="ortho")
+        for values in (linear.noise.apply(linear.spectrum), linear.loads)
     )
     scores = []
     for rows in np.array_split(np.arange(len(loads)), TIME_BLOCKS):
-        block = replace(moments, cross=residual[rows].T @ loads[rows])
+        block = replace(linear.moments, cross=residual[rows].T @ loads[rows])
         scores.append(np.concatenate([block.score(system.effects), block.gain_score]))
     centred = np.array(scores) - np.mean(scores, axis=0)
     return centred.T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))
