@@ -262,6 +262,11 @@ def _merge_buckets(
     lines = [*sorted(notes), *[f"Rows set aside: {'; '.join(aside)}."] * bool(aside)]
     if fates[Fate.SUPERSEDED]:
         lines.append("Later is by the order of paths, then of names, with corrections last.")
+    contradicted = {number for number, _, is_clash in clashes if is_clash}
+    if stage.options.timezone == "UTC" and any(
+        stage.tallies[number].has_local_stamps for number in contradicted
+    ):
+        lines.append("Stamps repeat within a file. If they are in local time, give --timezone.")
     if fates[Fate.SKIPPED_HOUR]:
         remedy = setting('timezone = "+01:00"')
         lines.append(f"If the meters keep winter time all year, give its offset: {remedy}.")

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -85,7 +85,7 @@ def _sheets(
 ) -> Iterator[Sheet]:
     items = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
     frames = [item for item in items if isinstance(item, pd.DataFrame)]
-    paths = [item for item in items if not isinstance(item, pd.DataFrame)]
+    paths: list[Any] = [item for item in items if not isinstance(item, pd.DataFrame)]
 
     def is_wanted(file: File) -> bool:
         if is_skipped(PurePath(file.name).name, options.skip):
@@ -96,7 +96,8 @@ def _sheets(
             return True
         return False
 
-    for packed in filter(is_wanted, list_files(paths) if paths or not frames else []):
+    listed = list_files(paths) if paths or not frames else []
+    for packed in filter(is_wanted, listed):
         try:
             files = list(filter(is_wanted, unpack(packed, workspace.folder)))
         except InputError as error:

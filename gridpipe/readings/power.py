@@ -29,9 +29,7 @@ class _Slots:
 
     def reports(self, *values: Floats) -> Bools:
         found = [~np.isnan(array) for array in values if array is not self.nothing]
-        return (
-            self.ever(reduce(np.logical_or, found)) if found else np.zeros(len(self.series), bool)
-        )
+        return self.ever(np.sum(found, axis=0) > 0) if found else np.zeros(len(self.series), bool)
 
     def first(self, values: Iterable[Floats]) -> Floats:
         arrays = [array for array in values if array is not self.nothing]
@@ -46,7 +44,7 @@ class _Slots:
         if len(arrays) < 2:
             return self.first(arrays)
         flows = np.nansum(np.abs(arrays), axis=0) > 0
-        exclusive = ~self.ever((np.abs(arrays) > 0).all(axis=0))
+        exclusive = ~self.ever(np.min(np.abs(arrays), axis=0) > 0)
         terms = [
             np.where(
                 np.isnan(part)

@@ -30,7 +30,7 @@ _MONTHS = [
 _WEEKDAY = r"^(?i:mon|tue|wed|thu|fri|sat|sun|(mo|di|mi|do|fr|sa|so)\b)[a-z]*[.,]*\s+"
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d)?|\d\d?\.\d\d(?:\.\d\d)?"
 _STAMP = (
-    rf"^(?P<date>.*?[\d\pL])(?:\.?[\sT_,:@]+(?:- )?(?P<clock>{_CLOCK})(?P<fraction>[.,]\d+)?"
+    rf"^(?P<date>.*?[\dA-Za-z])(?:\.?[\sT_,:@]+(?:- )?(?P<clock>{_CLOCK})(?P<fraction>[.,]\d+)?"
     r"\s*(?P<half>(?i:[ap]\.?m\b\.?))?(?:\s*(?:Uhr|h)\b)?"
     r"(?:\s*(?:-|\x{2013}|to|bis)\s.*\d[:.]\d\d(?: [AP]M)?)?\s*(?P<zone>[^\d\s.:/].*)?)?\.?$"
 )

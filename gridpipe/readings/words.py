@@ -151,7 +151,7 @@ def squash(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def split_words(text: str) -> tuple[str, ...]:
-    """The words, so that "Wirkleistung L1 (kW)" gives wirk, leistung, l1, kw. Mega is M, and milli m."""
+    """Of "Wirkleistung L1 (kW)": wirk, leistung, l1, kw. Mega stays M, and milli is m."""
     text = plain(text[:200]).strip()
     text = _SPELLED_UNIT.sub(_as_symbol, text)
     for pattern, replacement in _PHRASES:

@@ -184,6 +184,12 @@ def test_stamps_that_the_clock_skipped_point_to_a_fixed_offset():
     assert_reads(table, expected, timezone="+01:00")
 
 
+def test_local_time_taken_as_utc_is_pointed_out():
+    table = truth("2026-10-24")
+    table["timestamp"] = local(table, "Europe/Berlin").dt.tz_localize(None)
+    assert "give --timezone" in read(table)[2]
+
+
 def test_stamps_keep_their_seconds():
     seconds = np.random.default_rng(0).integers(-20_000, 20_000, len(TRUTH))
     table = TRUTH.assign(timestamp=TRUTH.timestamp + pd.to_timedelta(seconds, "ms"))
