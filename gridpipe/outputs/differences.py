@@ -15,6 +15,8 @@ from gridpipe.outputs.wiring import Wiring
 
 Kind = Literal["moved", "phase", "impedance", "added", "removed", "unrecorded"]
 
+# The two ways in which moves are looked for: laterals first, and single meters first.
+FAVOURS = (1.0, 0.5)
 # A phase differs only if each account has this confidence in its own. With a hundred meters
 # compared, a lower bar would let the least certain of them through.
 SURE_PHASE = 0.99
@@ -43,11 +45,28 @@ def compare(reference: Wiring, model: Wiring, tolerances: Mapping[Part, float]) 
     meter_ids = sorted(reference.meters.index.intersection(model.meters.index))
     if not meter_ids:
         return []
-    was = "it was" if reference.measured else "the records have"
-    moves = find_moves(reference, model, meter_ids)
-    differences = [_moved(move, reference.measured) for move in moves]
-    differences += _phases(reference, model, meter_ids)
+    # Moves can be told in more than one way, and the shortest account is the likeliest.
+    tellings = {tuple(find_moves(reference, model, meter_ids, favour)): None for favour in FAVOURS}
+    accounts = (_account(reference, model, meter_ids, moves, tolerances) for moves in tellings)
+    differences = min(accounts, key=_length) + _phases(reference, model, meter_ids)
+    return sorted(differences, key=lambda difference: -difference.score)
 
+
+def _length(account: list[Difference]) -> float:
+    """A moved lateral counts for more than a meter, since nothing inside it is compared."""
+    return len(account) + sum(math.log(len(d.meters)) / 2 for d in account if d.kind == "moved")
+
+
+def _account(
+    reference: Wiring,
+    model: Wiring,
+    meter_ids: list[str],
+    moves: tuple[Move, ...],
+    tolerances: Mapping[Part, float],
+) -> list[Difference]:
+    """The moves, and the impedances that differ among the meters that stayed."""
+    was = "it was" if reference.measured else "the records have"
+    differences = [_moved(move, reference.measured) for move in moves]
     staying = sorted(set(meter_ids).difference(*(move.meter_ids for move in moves)))
     reported: list[set[str]] = []
     for part, tolerance in tolerances.items():
@@ -70,7 +89,7 @@ def compare(reference: Wiring, model: Wiring, tolerances: Mapping[Part, float]) 
             if set(stretch.meter_ids) not in reported:
                 differences.append(_impedance(stretch, quantity, reference.measured))
                 reported.append(set(stretch.meter_ids))
-    return sorted(differences, key=lambda difference: -difference.score)
+    return differences
 
 
 def _group(meters: tuple[str, ...]) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpipe.arrays import Floats, Ints
+from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.outputs.style import SURE
 from gridpipe.outputs.wiring import Wiring
 
@@ -93,22 +93,48 @@ def _evidence(wiring: Wiring) -> Floats:
     return np.where(branches["confidence"] < SURE, FAINT, chi_square.clip(FAINT, CERTAIN))
 
 
-def find_moves(first: Wiring, second: Wiring, meter_ids: list[str]) -> list[Move]:
+def find_moves(first: Wiring, second: Wiring, meter_ids: list[str], favour: float) -> list[Move]:
     """Few groups of these meters whose moves explain the trees' disagreement.
 
-    The group that accounts for the most disputed claims is taken out, until none is left.
+    favour: the power of a group's size by which its disputes count. At 1, a lateral that passed two
+    meters is preferred to the two; at less, meters are preferred to the long line beyond them.
     """
     trees = _Claims(first, meter_ids), _Claims(second, meter_ids)
+    heads = {i for i, name in enumerate(meter_ids) if name in (first.head_meter, second.head_meter)}
+    groups = {(i,) for i in range(len(meter_ids))}.union(*(tree.laterals() for tree in trees))
+    groups = {group for group in groups if heads.isdisjoint(group)}
+    left = np.ones(len(meter_ids), dtype=bool)
+    taken: list[tuple[int, Ints]] = []
+    firmness: dict[int, float] = {}
+    while newly_taken := _take_out(trees, groups, left, favour):
+        taken += newly_taken
+        # A group taken out early may have been in dispute only with those taken out later. It goes
+        # back, and what is inside it gets its turn.
+        for meter, group in taken:
+            rest = np.flatnonzero(left)
+            disputed = _disputes(trees, meter, rest, np.ones(len(rest))) > 0
+            firmness[meter] = disputed * _firmness(trees, meter, rest)
+            left[group] = firmness[meter] <= FIRM
+        taken = [(meter, group) for meter, group in taken if not left[meter]]
+    moved = [(float(np.sqrt(firmness[meter])), group) for meter, group in taken]
+    return _joined(trees, moved, np.flatnonzero(left))
+
+
+def _take_out(
+    trees: tuple[_Claims, _Claims], groups: set[tuple[int, ...]], left: Bools, favour: float
+) -> list[tuple[int, Ints]]:
+    """Take out of `left` the group with the most disputed claims, until none has any.
+
+    Returns each with its least noisy meter. No group is taken twice: it leaves `groups`.
+    """
     change = np.abs(np.subtract(*(tree.resistance[tree.forks] for tree in trees)))
     # Of two neighbours that swapped places, the one whose shared resistances changed has moved.
     weight = 1 + change / max(change.max(), np.finfo(float).tiny)
     noise = trees[0].noise * trees[1].noise
-    heads = {i for i, name in enumerate(meter_ids) if name in (first.head_meter, second.head_meter)}
-    groups = {(i,) for i in range(len(meter_ids))}.union(*(tree.laterals() for tree in trees))
-    # Taking a group out never adds disputes, so a group's last count bounds its next, and only the
-    # head of the queue needs counting again. Of equal groups, the smaller comes first.
-    queue = sorted((-np.inf, len(group), group) for group in groups if heads.isdisjoint(group))
-    left, taken, scattered = np.ones(len(meter_ids), dtype=bool), [], []
+    # Taking a group out seldom adds disputes, so a group's last count stands for its next, and only
+    # the head of the queue needs counting again. Of equal groups, the smaller comes first.
+    queue = sorted((-np.inf, len(group), group) for group in groups)
+    taken, scattered = [], []
     while queue:
         bound, size, candidate = heapq.heappop(queue)
         inside = np.bincount(np.array(candidate, dtype=np.int64), minlength=len(left)) > 0
@@ -116,26 +142,19 @@ def find_moves(first: Wiring, second: Wiring, meter_ids: list[str]) -> list[Move
         if not len(group) or len(rest) < 2:
             continue
         meter = int(group[np.argmin(noise[group])])
-        disputes = len(group) * _disputes(trees, meter, rest, weight[meter, rest])
+        disputes = len(group) ** favour * _disputes(trees, meter, rest, weight[meter, rest])
         if not disputes:
             continue
         if disputes < -bound:
             heapq.heappush(queue, (-disputes, size, candidate))
         elif not all(tree.together(group, rest) for tree in trees):
-            scattered.append((-np.inf, size, candidate))  # it may be, once another group is out
+            scattered.append((-disputes, size, candidate))  # it may be, once another group is out
         elif _firmness(trees, meter, rest) > FIRM:
             left[group] = False
+            groups.remove(candidate)
             taken.append((meter, group))
             queue, scattered = sorted(queue + scattered), []
-
-    # A group taken out early may have been in dispute only with those that were taken out later.
-    moved = []
-    for meter, group in taken:
-        if (firmness := _firmness(trees, meter, np.flatnonzero(left))) > FIRM:
-            moved.append((float(np.sqrt(firmness)), group))
-        else:
-            left[group] = True
-    return _joined(trees, moved, np.flatnonzero(left))
+    return taken
 
 
 def _disputes(trees: tuple[_Claims, _Claims], meter: int, rest: Ints, weight: Floats) -> float:
@@ -145,10 +164,15 @@ def _disputes(trees: tuple[_Claims, _Claims], meter: int, rest: Ints, weight: Fl
     # Meters that leave the path at the same two buses count alike.
     exits = trees[0].forks[meter, rest] * len(trees[1].resistance) + trees[1].forks[meter, rest]
     _, one, kind = np.unique(exits, return_index=True, return_inverse=True)
-    levels = (tree.shared[meter, rest[one]] / tree.noise[meter] ** 2 for tree in trees)
+    levels = [tree.shared[meter, rest[one]] / tree.noise[meter] ** 2 for tree in trees]
     first, second = (level[:, None] - level for level in levels)
     disputed = (first > FIRM) & (second <= 0) | (second > FIRM) & (first <= 0)
-    return float(np.bincount(kind, weight) @ (disputed | disputed.T) @ np.bincount(kind))
+    disputed |= disputed.T
+    # If no dispute concerns the meter's own neighbours, it is others that moved, farther up.
+    neighbours = np.any([level >= level.max() - FIRM for level in levels], axis=0)
+    if not disputed[neighbours].any():
+        return 0
+    return float(np.bincount(kind, weight) @ disputed @ np.bincount(kind))
 
 
 def _firmness(trees: tuple[_Claims, _Claims], meter: int, rest: Ints) -> float:

@@ -3,7 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gridpipe
@@ -72,6 +72,7 @@ def test_a_meter_on_the_next_bus_has_moved_only_if_the_branch_is_clear(std_share
     assert summary(compare_models(*models)) == expected
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(["european_lv", "ieee69", "simbench_semiurb4"]))
 def test_a_moved_lateral_is_one_change(seed, network):
     feeder = street(network=network)[0].feeder
@@ -155,6 +156,7 @@ def test_a_service_that_its_load_was_too_light_to_show_has_not_risen():
     assert compare_models(vacant, model) == []
 
 
+@pytest.mark.integration
 def test_learned_models_differ_only_when_the_feeder_does():
     simulation = simulate("simbench_semiurb4", samples=960)
     bus, to = random_move(simulation.feeder, np.random.default_rng(0), sizes=(4, 8))

@@ -84,6 +84,22 @@ def test_a_lateral_in_the_wrong_place_is_found_whatever_the_impedances(tmp_path,
 
 
 @pytest.mark.parametrize(
+    "moves",
+    [
+        {67: 109, 140: 126, 85: 129, 130: 81, 110: 0, 115: 18},
+        {15: 3, 20: 25, 28: 81, 33: 18, 36: 42, 56: 19, 76: 89, 84: 39},
+    ],
+)
+def test_many_misplaced_meters_on_a_long_line_are_each_found(tmp_path, moves):
+    simulation, model = street("random", customers=150, depth=150, every_bus=True)
+    wrong, buses = simulation.feeder, simulation.feeder.branches["to_bus"]
+    for true, recorded in moves.items():
+        wrong = change_meter(wrong, f"m{buses[true]}", bus=buses[recorded])
+    listed = found(model, write_records(wrong, tmp_path))
+    assert sorted(listed, key=str) == sorted((("moved", {f"m{buses[i]}"}) for i in moves), key=str)
+
+
+@pytest.mark.parametrize(
     "rewrite",
     [
         lambda rows: with_rows(rows, ("mv", "1", 5.0, 20.0)),
