@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from gridpipe.errors import InputError
 from gridpipe.outputs.export import export_model
 from gridpipe.outputs.files import write_outputs
 from gridpipe.outputs.records import compare_records
+from gridpipe.outputs.records_file import read_records
+from gridpipe.readings import ReadOptions
 from gridpipe_tests.outputs.results import awkward_result
 from gridpipe_tests.outputs.rewiring import (
     change_meter,
@@ -175,6 +178,16 @@ def test_a_meter_recorded_on_another_network_is_listed(tmp_path):
 def test_unusable_records_get_a_message(tmp_path, rewrite, message):
     with pytest.raises(InputError, match=message):
         check(rewrite(table()), tmp_path)
+
+
+def test_the_example_in_the_docs_reads_as_described(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "outputs.md").read_text(encoding="utf-8")
+    (tmp_path / "records.csv").write_text(page.split("```csv\n")[1].split("```")[0])
+    records = read_records(tmp_path / "records.csv", "any", ReadOptions())
+    assert records.sources == {"transformer"}
+    assert records.meters.to_numpy().tolist() == [
+        ["007", "house 1", "A"], ["008", "flats", ""], ["009", "flats", ""],
+    ]  # fmt: skip
 
 
 def test_a_missing_or_damaged_file_gets_a_message(tmp_path):
