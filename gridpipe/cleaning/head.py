@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.cleaning import robust
+from gridpipe.cleaning.levels import live_levels
 from gridpipe.cleaning.panel import Panel, name_some
 from gridpipe.errors import FeederError
 from gridpipe.findings import Findings
@@ -31,7 +32,7 @@ def find_head(panel: Panel, register: pd.DataFrame) -> str | None:
     read = panel.quantities_read()
     undeclared = register["is_head"].reindex(read.index).isna()
     voltage_only = list(read.index[undeclared & read["voltage"] & ~read["power"]])
-    if (summing := _summing_meter(meter_power(panel))) is not None and undeclared[summing]:
+    if (summing := _summing_meter(panel)) is not None and undeclared[summing]:
         head, why = summing, "its power is about the sum of the others'"
     elif len(voltage_only) == 1 and read["power"].any():
         head, why = voltage_only[0], "it alone reports voltage and no power"
@@ -59,7 +60,8 @@ def meter_power(panel: Panel) -> pd.DataFrame:
     return pd.DataFrame(power, index=panel.stamps, columns=meters)
 
 
-def _summing_meter(power: pd.DataFrame) -> str | None:
+def _summing_meter(panel: Panel) -> str | None:
+    power = meter_power(panel)
     watts = power.to_numpy()
     size = robust.filled(robust.median(np.abs(watts)))
     if (size > 0).sum() <= MIN_METERS_UNDER_HEAD:
@@ -69,9 +71,16 @@ def _summing_meter(power: pd.DataFrame) -> str | None:
     rest = np.where(np.isnan(watts), robust.filled(robust.median(watts)), watts).sum(axis=1) - own
     # Either sign: a transformer's meter often counts what it delivers as negative.
     mismatch = min(robust.median(np.abs(own - sign * rest)) for sign in (1, -1)) / size[largest]
-    own, rest = robust.filled(robust.tamed(robust.steps(np.column_stack([own, rest])))).T
+    if not mismatch < HEAD_MISMATCH:
+        return None
+    meter, level = power.columns[largest], live_levels(panel.voltage)
+    is_own = panel.meter_of == meter
+    above = robust.mean(level[:, is_own], axis=1) - robust.mean(level[:, ~is_own], axis=1)
+    changes = robust.tamed(robust.steps(np.column_stack([own, rest, above])))
+    own, rest, above = robust.filled(changes).T
     follows = abs(robust.correlation(own, rest)) > HEAD_CORRELATION
-    return power.columns[largest] if follows and mismatch < HEAD_MISMATCH else None
+    # Under load a large customer's voltage sinks below the others', and the head's rises above.
+    return meter if follows and robust.correlation(above, rest) >= 0 else None
 
 
 def report_unmetered(panel: Panel, head_w: pd.Series) -> None:

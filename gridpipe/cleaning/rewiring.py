@@ -30,6 +30,8 @@ MARKED_SHARE, MARKED_EVIDENCE = 0.3, 6.0
 # Such loads also change the noise. While that stays within this factor, a smaller share counts.
 STEADY_NOISE = 1.2
 SLIGHT_SHARE, SLIGHT_EVIDENCE = 0.1, 9.0
+# A step is judged within this time or this many samples of it, lest the seasons add up to one.
+NEAR_US, NEAR_SAMPLES = 14 * DAY_US, 500
 # Directions with under this share of a unit variance are rounding error.
 RANK_TOLERANCE = 1e-6
 # Keeps the slopes finite on a side with few samples, as a share of the whole window's information.
@@ -101,7 +103,9 @@ def _find_change(panel: Panel, response: Response) -> Change | None:
         _, own_flow, own_pattern = _best_split(gram[[split, -1], half], cross[[split, -1], half])
         judged, sign = spell_of % 2 != half, np.sign(own_pattern @ pattern)
         held_out[:, judged] = flows[judged] @ own_flow * sign, misfit[judged] @ own_pattern * sign
-    if not _is_convincing(held_out[0], held_out[1], np.arange(samples) >= likeliest, spell_of):
+    reach = max(NEAR_SAMPLES, panel.samples_in(NEAR_US))
+    near = np.flatnonzero(np.abs(np.arange(samples) - likeliest) < reach)
+    if not _is_convincing(held_out[0, near], held_out[1, near], near >= likeliest, spell_of[near]):
         return None
     # Errors that are correlated in time make the likelihood too sure: allow a spell more.
     return Change(likeliest, min(latest + spell, samples - 2), patterns @ pattern)

@@ -12,6 +12,7 @@ from gridpipe_tests.cleaning.feeders import (
     flags,
     notes,
     reasons,
+    rerun,
     rows_of,
     truth,
 )
@@ -34,6 +35,15 @@ def test_the_one_meter_without_power_is_taken_as_the_head():
     assert "head meter" in notes(samples, "assumption")
     assert heads(clean(sim.readings, sim.meters.assign(is_head=False))) == set()
     assert heads(clean(feeder(head=False).readings)) == set()
+
+
+def test_a_far_customer_as_large_as_all_the_rest_is_not_the_head():
+    sim = feeder(head=False)
+    meter = sim.readings.groupby("meter_id").voltage_v.std().idxmax()
+    loads, columns = sim.flows.copy(), [*POWER, "metered_p_kw", "metered_q_kvar"]
+    rest = loads[loads.meter_id != meter].groupby("timestamp")[columns].sum()
+    loads.loc[loads.meter_id == meter, columns] = rest.to_numpy()
+    assert heads(clean(rerun(sim, loads=loads))) == set()
 
 
 def test_two_heads_are_refused():
