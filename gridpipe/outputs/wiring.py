@@ -12,6 +12,9 @@ from gridpipe.network.tree import Tree
 
 # The standard error, as a share, taken for a resistance from a method that gives none.
 ASSUMED_STD_SHARE = 0.02
+# A reactance leans on the feeder's typical X/R or on a choice of conductor. A cable unlike the
+# others is then off by more than its standard error says, so that is widened by this factor.
+REACTANCE_DOUBT = 2.0
 # No impedance counts as known more closely than this share of the feeder's largest path, so that
 # rounding on exact data is not mistaken for a difference.
 LEAST_STD_SHARE = 1e-5
@@ -52,7 +55,7 @@ class Wiring:
             tree,
             branches.assign(
                 r_std_ohm=r_std.clip(lower=least),
-                x_std_ohm=model.branches["x_std_ohm"].fillna(r_std).clip(lower=least),
+                x_std_ohm=(REACTANCE_DOUBT * model.branches["x_std_ohm"].fillna(r_std)).clip(least),
                 confidence=model.branches["confidence"].fillna(1.0),
             ),
             meters.assign(
