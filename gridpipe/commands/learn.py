@@ -1,7 +1,6 @@
 """What `run` and `demo` share: learning stored feeders with progress, and the summary."""
 
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,9 @@ from gridpipe.outputs.verdict import judge
 from gridpipe.pipeline.learning import Learning
 from gridpipe.pipeline.workers import run_feeders
 from gridpipe.store.home import Home
+from gridpipe.store.tables import Stage
+
+RESULT_STAGES: tuple[Stage, ...] = ("meter_samples", "laplacian_estimate", "grid_model")
 
 
 def check_output_folder(out: Path) -> None:
@@ -54,11 +56,9 @@ def learn_feeders(home: Home, feeder_ids: Sequence[str]) -> dict[str, str]:
     errors = {}
     with progress("Learning", len(due)) as update:
         runs = run_feeders(home, due, lambda stage: update(detail=stage))
-        for done, (feeder_id, error) in enumerate(runs, 1):
+        for feeder_id, error in runs:
             errors[feeder_id] = error
-            update(advance=1)
-            if len(due) > 1 and not sys.stderr.isatty():
-                say(f"[{done}/{len(due)}] {feeder_id}", err=True)
+            update(advance=1, detail=feeder_id)
     return {feeder_id: error for feeder_id, error in errors.items() if error}
 
 
@@ -74,8 +74,8 @@ def results(
                 learning = Learning(home, store, settings)
                 if not error and learning.state.attempt:
                     error = learning.state.attempt.error
-                if not (error or store.stage_file("grid_model").exists()):
-                    learning.catch_up(None)  # a backfill from the UI is halfway through it
+                if not (error or all(map(store.properties, RESULT_STAGES))):
+                    learning.catch_up(None)  # damaged, or a backfill from the UI is halfway through
                 result = learning.result(error)
         except (FeederError, OSError) as failure:
             result = FeederResult(feeder_id, error=error or str(failure))

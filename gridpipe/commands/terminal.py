@@ -1,5 +1,6 @@
 """Lines and progress bars."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -14,6 +15,9 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+LINE_SECONDS = 3
+DETAIL_LENGTH = 30
+
 
 def printable(text: str) -> str:
     """The text on one line, with no name in it acting as a terminal's control code."""
@@ -26,7 +30,7 @@ def say(text: str, *, err: bool = False) -> None:
 
 @contextmanager
 def progress(task: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal. Yields `update(advance=0, detail="")`."""
+    """A bar on a terminal, or else occasional lines. Yields `update(advance=0, detail="")`."""
     console = Console(stderr=True)
     columns = (
         SpinnerColumn(),
@@ -40,4 +44,13 @@ def progress(task: str, total: int | None = None) -> Iterator[Callable[..., None
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task_id = bar.add_task(task, total=total, detail="")
-        yield lambda advance=0, detail="": bar.update(task_id, advance=advance, detail=detail)
+        last_line = time.monotonic()
+
+        def update(advance: int = 0, detail: str = "") -> None:
+            nonlocal last_line
+            bar.update(task_id, advance=advance, detail=printable(detail[:DETAIL_LENGTH]))
+            if bar.disable and time.monotonic() - last_line > LINE_SECONDS:
+                last_line = time.monotonic()
+                say(f"{task}: {bar.tasks[0].completed:.0f}/{total} {detail}", err=True)
+
+        yield update

@@ -35,7 +35,7 @@ def serve(port: int) -> None:
     arguments = ["--module-name", "gridpipe.definitions", "--host", LOOPBACK, "--port", str(port)]
     arguments += ["--log-level", "warning"]
     quiet = {"PYTHONWARNINGS": "ignore"}  # of Dagster's own deprecations
-    os.chdir(os.environ["DAGSTER_HOME"])  # where no other project's modules or .env are picked up
+    os.chdir(home.folder)  # where no other project's modules or .env are picked up
     # A shell's background job ignores SIGINT, and Dagster would then ignore SIGTERM too.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.execve(

@@ -9,6 +9,7 @@ from gridpipe.outputs.changes import compare_models
 from gridpipe.pipeline.learning import Learning
 from gridpipe.pipeline.metadata import sentences
 
+WARN = dg.AssetCheckSeverity.WARN
 CHANGES = "unchanged_since_previous_model"
 DESCRIPTIONS: dict[CheckName, str] = {
     "sample_sufficiency": "There are enough samples for the number of meters.",
@@ -42,7 +43,7 @@ def _result(name: CheckName, found: list[Check]) -> dg.AssetCheckResult:
     return dg.AssetCheckResult(
         check_name=name,
         passed=not failed,
-        severity=dg.AssetCheckSeverity.ERROR if blocking else dg.AssetCheckSeverity.WARN,
+        severity=dg.AssetCheckSeverity.ERROR if blocking else WARN,
         description="Failed." if failed else "Passed." if found else "Does not apply to this run.",
         metadata={"details": sentences(messages)} if messages else {},
     )
@@ -53,12 +54,17 @@ def _changes(learning: Learning) -> dg.AssetCheckResult:
     if learning.model.problems or len(good) < 2:
         description = "There are not two good models to compare."
         return dg.AssetCheckResult(check_name=CHANGES, passed=True, description=description)
-    differences = compare_models(learning.store.model(good[-2]), learning.model)
+    try:
+        differences = compare_models(learning.store.model(good[-2]), learning.model)
+    except OSError as error:  # a damaged old model must not fail the new one's run
+        return dg.AssetCheckResult(
+            check_name=CHANGES, passed=False, severity=WARN, description=str(error)
+        )
     messages = [difference.message for difference in differences]
     return dg.AssetCheckResult(
         check_name=CHANGES,
         passed=not differences,
-        severity=dg.AssetCheckSeverity.WARN,
+        severity=WARN,
         description=f"Changes since model {good[-2].number}: {len(differences) or 'none'}.",
         metadata={"details": sentences(messages)} if messages else {},
     )

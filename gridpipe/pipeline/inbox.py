@@ -1,5 +1,6 @@
 """The inbox: which files are complete, what each one is, and where it goes afterwards."""
 
+import errno
 import fcntl
 import logging
 import os
@@ -152,10 +153,10 @@ class _Ingestion:
         """A file that crashes a reader must not block the inbox. A full disk is not its fault."""
         try:
             yield
-        except (GridpipeError, MemoryError):
-            raise
         except Exception as error:
-            if "No space left" in str(error):
+            if os.strerror(errno.ENOSPC) in str(error):
+                raise OSError(str(error)) from error
+            if isinstance(error, GridpipeError):
                 raise
             raise InputError(f"Reading failed with {type(error).__name__}: {error}") from error
         self._require_unchanged(names)

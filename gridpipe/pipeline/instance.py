@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import shutil
 import tempfile
 from functools import cache
@@ -31,6 +32,9 @@ def open_instance(home: Home) -> dg.DagsterInstance:
         DAGSTER_HOME=str(_plain_path(folder)),
         DAGSTER_DISABLE_TELEMETRY="1",
     )
+    if fleet.launcher == "celery":  # SQLAlchemy's default driver is not the one Dagster installs
+        url = os.environ["GRIDPIPE_POSTGRES_URL"]
+        os.environ["GRIDPIPE_POSTGRES_URL"] = re.sub("^postgres(ql)?:", "postgresql+psycopg2:", url)
     with lock(folder / "lock"):
         # Dagster cannot open databases whose making was cut short, and these hold nothing yet.
         if unfinished.exists():

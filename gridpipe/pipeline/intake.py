@@ -138,7 +138,7 @@ def store_signature(store: FeederStore, readings: pd.DataFrame) -> str | None:
         signature = feeder_signature(readings)
     except Exception:  # it must not stop the other feeders, and the feeder's own run will report it
         return None
-    return store.add_input(signature)
+    return store.add_input(signature) if len(signature) else None
 
 
 def _give(

@@ -1,8 +1,9 @@
 """The work behind each asset: load the tables above it, call its stage, store the result."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,7 @@ from gridpipe.outputs.result import FeederResult
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 from gridpipe.settings import Settings
 from gridpipe.store import codec
-from gridpipe.store.feeder import FeederStore
+from gridpipe.store.feeder import FeederStore, read_parquet
 from gridpipe.store.files import digest, digest_file
 from gridpipe.store.home import Home
 from gridpipe.store.state import Attempt, FeederState, KeptModel
@@ -26,12 +27,19 @@ if TYPE_CHECKING:
     from gridpipe.simulation import Feeder, Scenario, Simulation
 
 RAW_TABLES = ("raw_meter_readings", "raw_accounting", "raw_meters", "raw_conductors")
+# On measured data most feeders ask for all the others' signatures, which are some 80 kB each.
+SIGNATURES_KEPT = 512
 
 
 @cache
 def code_version() -> str:
     """A hash of gridpipe's source, so that an upgrade relearns every feeder."""
     return digest([digest_file(path) for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
+
+
+@lru_cache(maxsize=SIGNATURES_KEPT)
+def _signature(path: Path) -> pd.DataFrame:
+    return read_parquet([path])
 
 
 class Learning:
@@ -207,15 +215,9 @@ class Learning:
         signatures = {}
         for store, state in self.home.feeders():
             other = state.source
-            if (
-                other.group == self.inputs.group
-                and other.signature
-                and store.folder != self.store.folder
-            ):
-                try:
-                    signatures[state.feeder_id] = store.read_input(other.signature)
-                except FileNotFoundError:  # a delivery has just replaced it
-                    continue
+            if other.group == self.inputs.group and other.signature:
+                with suppress(FileNotFoundError):  # a delivery has just replaced it
+                    signatures[state.feeder_id] = _signature(store.inputs_folder / other.signature)
         return signatures
 
     def _laplacian_estimate(self) -> Tables:

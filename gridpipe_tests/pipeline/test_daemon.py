@@ -71,8 +71,8 @@ def test_a_backfill_of_one_layer_from_the_browser_finishes(home):
         for neighbour in ("01", "03"):
             page.get_by_text(neighbour, exact=True).first.wait_for()
         page.get_by_role("button", name="Materialize").first.click()
-        page.get_by_role("button", name="All", exact=True).click()
-        page.get_by_role("button", name="Launch backfill").click()
+        for button in ("Confirm", "All", "Launch backfill"):  # the first, that all layers will run
+            page.get_by_role("dialog").get_by_role("button", name=button, exact=True).click()
         assert sorted(learned(url, 4)[2:]) == ["north", "south"]
         wait_for(lambda: graphql(url, BACKFILLS) == FINISHED, "the backfill")
     assert_true(sql("from layer_impedances where feeder_id = 'south'"), street(1))
