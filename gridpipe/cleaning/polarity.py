@@ -19,8 +19,10 @@ RISE_IF_NIGHT_EXPORT = 3.0
 # One that also keeps a daily rhythm looks like a mirrored load. Only a clear fall acquits it.
 RISE_IF_MIRRORED = -3.0
 # Of the samples in the feeder's quietest hours.
-NIGHT_EXPORT_SHARE = 0.8
+NIGHT_SHARE = 0.8
 NIGHT_HOURS = 3
+# A meter that consumes at night and exports in this share of all samples has solar panels.
+SOLAR_SHARE = 0.1
 # Of a meter's variance, the share that the hour of day explains beyond chance.
 RHYTHM_SHARE = 0.04
 # With under this share of its voltages read, a channel needs a fit of its own.
@@ -33,10 +35,15 @@ def repair_polarity(panel: Panel, response: Response) -> None:
     rise = _own_rise(response, panel.is_head)
     hour = panel.stamps // HOUR_US % 24
     by_hour = (hour == np.unique(hour)[:, None]).astype(float)
-    at_night = _exports_at_night(panel.power, by_hour)
+    night = _night_power(panel.power, by_hour)
+    at_night = _share_negative(night) > NIGHT_SHARE
     bar = np.where(at_night, RISE_IF_NIGHT_EXPORT, RISE)
     bar[at_night] = np.where(
         _has_rhythm(panel.power[:, at_night], by_hour), RISE_IF_MIRRORED, RISE_IF_NIGHT_EXPORT
+    )
+    # A home with panels is the right way round, whatever unmetered panels do to its slope.
+    bar[(_share_negative(-night) > NIGHT_SHARE) & (_share_negative(panel.power) > SOLAR_SHARE)] = (
+        np.inf
     )
     for channel in np.flatnonzero(rise > bar):
         panel.values[POWER, :, channel] *= -1
@@ -75,14 +82,17 @@ def _influence_where_read(response: Response, channel: int) -> Floats:
     return basis @ np.linalg.solve(gram, response.load_weights[channel])
 
 
-def _exports_at_night(power: Floats, by_hour: Floats) -> Bools:
+def _night_power(power: Floats, by_hour: Floats) -> Floats:
     """The night is when loads change least; the stamps' time zone need not be the feeder's."""
     activity = (
         by_hour @ np.abs(robust.filled(robust.steps(power))) / by_hour.sum(axis=1, keepdims=True)
     )
     activity = robust.ratio(activity, activity.mean(axis=0)).mean(axis=1)
-    night = power[by_hour[np.argsort(activity)[:NIGHT_HOURS]].any(axis=0)]
-    return (night < 0).sum(axis=0) > NIGHT_EXPORT_SHARE * (~np.isnan(night)).sum(axis=0)
+    return power[by_hour[np.argsort(activity)[:NIGHT_HOURS]].any(axis=0)]
+
+
+def _share_negative(power: Floats) -> Floats:
+    return robust.ratio((power < 0).sum(axis=0), (~np.isnan(power)).sum(axis=0))
 
 
 def _has_rhythm(power: Floats, by_hour: Floats) -> Bools:

@@ -161,6 +161,17 @@ def test_a_generator_is_judged_by_its_voltage(kind, sign):
     assert flags(clean(readings)) == (set() if sign == 1 else {(meter, "reversed_power")})
 
 
+def test_unmetered_panels_do_not_make_a_solar_home_look_reversed():
+    sim, rng = feeder(meters="exact", head=False), np.random.default_rng(0)
+    unmetered, home = far_end(sim), customers(sim)[0]
+    sun = (-np.cos(np.arange(960) / 96 * 2 * np.pi)).clip(0) * rng.uniform(0.3, 1, 960)
+    loads = sim.flows.copy()
+    for meter, p_kw in ((home, 0.2 - 2 * sun), (unmetered, -20 * sun)):
+        loads.loc[loads.meter_id == meter, POWER + METERED] = np.outer(p_kw, [1, 0.2, 1, 0.2])
+    readings = rerun(sim, loads=loads)
+    assert flags(clean(readings[readings.meter_id != unmetered])) == set()
+
+
 def test_meters_that_come_and_go_are_flagged_and_keep_their_own_time():
     sim = feeder()
     old, brief = customers(sim)[:2]
