@@ -73,7 +73,9 @@ def _with_timezone(options: ReadOptions, timezone: str | None) -> ReadOptions:
     if timezone is None:
         return options
     try:
-        return ReadOptions(**options.model_dump(exclude_unset=True) | {"timezone": timezone})
+        return ReadOptions.model_validate(
+            options.model_dump(exclude_unset=True) | {"timezone": timezone}
+        )
     except ValidationError as error:
         raise invalid_values(error, "--") from None
 

@@ -97,7 +97,9 @@ def relearning_schedule(cron: str) -> dg.ScheduleDefinition:
     def relearn(context: dg.ScheduleEvaluationContext) -> Iterator[dg.RunRequest | dg.SkipReason]:
         outdated = _outdated(context.resources.home, context.instance)
         requests = [dg.RunRequest(run_key=key, partition_key=key) for key, _ in outdated]
-        yield from requests or [dg.SkipReason("No feeder's inputs or settings have changed.")]
+        yield from requests
+        if not requests:
+            yield dg.SkipReason("No feeder's inputs or settings have changed.")
 
     try:
         return dg.ScheduleDefinition(

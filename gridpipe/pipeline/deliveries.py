@@ -133,10 +133,8 @@ class Deliveries:
                 rows = days.rows_of(edit.store, edit.archive, [meter_id])
             with self._editing(targets[0], only_if_urgent=True) as edit:
                 if meter_id not in edit.archive.meter_ids:
-                    edit.archive, edit.urgent = (
-                        days.add_rows(edit.store, edit.archive, rows)[0],
-                        True,
-                    )
+                    edit.archive, _ = days.add_rows(edit.store, edit.archive, rows)
+                    edit.urgent = True
                 arrived = days.rows_of(edit.store, edit.archive, [meter_id])
             self._remove(source, arrived)
 
@@ -152,26 +150,23 @@ class Deliveries:
         store = self.home.feeder(feeder_id)
         with store.lock():
             state = store.state_or_new(feeder_id)
-            edit = _Edit(
-                store, state, state.archive if state.archive.days else _begin(store, state)
-            )
+            edit = _Edit(store, state, _archive(store, state))
             yield edit
             if only_if_urgent and not edit.urgent:
                 store.commit(state)  # which clears away what the edit wrote
                 return
             archive = edit.archive
-            if archive != state.archive:
-                window = archive.window(self.window_days)
-                signature = window and store_signature(
-                    store, days.read_days(store, archive, window)
-                )
-                archive = archive.model_copy(update={"signature": signature or None})
+            if archive.days and archive != state.archive:
+                window = days.read_days(store, archive, archive.window(self.window_days))
+                archive = archive.model_copy(update={"signature": store_signature(store, window)})
             store.commit(state, given=None, archive=archive, revision=state.revision + edit.urgent)
             self._meters_of[feeder_id] = set(archive.meter_ids)
 
 
-def _begin(store: FeederStore, state: FeederState) -> Archive:
-    """A first archive. It starts with what `gridpipe run` was given, if anything."""
+def _archive(store: FeederStore, state: FeederState) -> Archive:
+    """The feeder's archive. A first one starts with what `gridpipe run` was given, if anything."""
+    if state.archive.days:
+        return state.archive
     tables = state.source.tables if state.source.scenario is None else {}
     archive = Archive(
         tables={n: tables[n] for n in ("raw_meters", "raw_conductors") if n in tables}

@@ -64,13 +64,16 @@ class Learning:
         attempt = self.state.attempt
         return bool(
             attempt
-            and attempt.fingerprint == self.fingerprint
-            and attempt.compared_with in (None, self.inputs.group)
+            and self._is_present(attempt.fingerprint, attempt.compared_with)
             and (attempt.error or all(self.store.stage_file(stage).exists() for stage in STAGES))
         )
 
     def has(self, stage: Stage) -> bool:
-        return self.store.properties(stage).get("fingerprint") == self.fingerprint
+        stored = self.store.properties(stage)
+        return self._is_present(stored.get("fingerprint"), stored.get("compared_with"))
+
+    def _is_present(self, fingerprint: str | None, compared_with: str | None) -> bool:
+        return fingerprint == self.fingerprint and compared_with in (None, self.inputs.group)
 
     def catch_up(self, before: Stage | None) -> list[Stage]:
         """Compute the earlier stages that are missing or stale, and return their names."""
