@@ -11,6 +11,7 @@ from gridpipe.likelihood.linearise import Linearised, lag_step, linearise
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.priors import PENALTY, POSITIVE, Penalty, chance_odds, learn_services
 from gridpipe.likelihood.search import improve, prune, service_sizes
+from gridpipe.likelihood.shared import SharedResistance, estimate_shared, merge_clusters
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
 
 # The search first keeps weak branches, because a finer tree has fewer local optima.
@@ -18,6 +19,9 @@ FINE = Penalty(4.0, 4.0)
 # Exact readings are searched as if they had this relative noise, which is far below any real
 # branch's drop and far above a power-flow solver's error.
 SEARCH_FLOOR = 1e-9
+# Magnitudes do not show how far the source's phases are from 120 degrees apart. That leaves errors
+# of about this size, which must not be explained by branches.
+UNBALANCED_FLOOR = 3e-5
 MAX_ITERATIONS = 30
 MAX_LAG_STEPS = 4
 TREE_PATIENCE = 2  # further rounds for a tree that still changes once the residuals have settled
@@ -33,16 +37,23 @@ class Learned:
         return fit_tree(self.observed, self.linear.moments, self.estimate)
 
 
-def first_fit(observed: Observations, clades: Bools) -> Learned:
+def _floor(observed: Observations) -> float:
+    phases = np.unique(observed.terminals.channel_phase)
+    return UNBALANCED_FLOOR if len(phases) > 1 else SEARCH_FLOOR
+
+
+def _first_fit(observed: Observations, clades: Bools) -> Learned:
     """Size the branches of a given tree, dropping those that come out negative."""
     estimate = Estimate.without_impedance(clades, observed, expected_pool(observed))
-    linear = linearise(observed, estimate, None, floor=SEARCH_FLOOR)
+    linear = linearise(observed, estimate, None, floor=_floor(observed))
     estimate = prune(observed, linear.moments, estimate, POSITIVE)
     return Learned(observed, estimate, linear)
 
 
-def learn_tree(learned: Learned) -> Learned:
-    learned = _settle(learned, FINE)
+def grow_tree(observed: Observations, shared: SharedResistance | None = None) -> Learned:
+    """Cluster the shared resistances, and improve that tree until it stands."""
+    shared = shared or estimate_shared(observed, expected_pool(observed))
+    learned = _settle(_first_fit(observed, merge_clusters(shared, observed.has_head)), FINE)
     for _ in range(MAX_LAG_STEPS):
         step = lag_step(learned.observed, learned.linear)
         if not step.any():
@@ -59,7 +70,7 @@ def learn_tree(learned: Learned) -> Learned:
 def _iterate(learned: Learned, penalty: Penalty) -> Learned:
     """One round: linearise, fit jointly, search."""
     observed, estimate = learned.observed, learned.estimate
-    linear = linearise(observed, estimate, learned.linear, floor=SEARCH_FLOOR)
+    linear = linearise(observed, estimate, learned.linear, floor=_floor(observed), searching=True)
     system = build_system(observed, linear.moments, estimate)
     estimate = joint_step(observed, system, estimate, rounds=2).estimate
     return Learned(observed, improve(observed, linear.moments, estimate, penalty), linear)

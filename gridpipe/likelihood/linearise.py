@@ -11,7 +11,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.noise import Noise, estimate_noise
+from gridpipe.likelihood.noise import Noise, estimate_noise, independent_noise
 from gridpipe.likelihood.normal import Moments
 from gridpipe.likelihood.observations import LAGS, Observations, shifted, to_spectrum
 from gridpipe.network.power_flow import terminal_impedance
@@ -26,6 +26,11 @@ FIRST_TOLERANCE = 1e-4
 # The weight left to what all loads share, where the residuals drift. Not zero, since on a feeder of
 # very similar loads there is little else.
 COMMON_PATTERN_WEIGHT = 0.03
+# Residuals are misfit if the loads explain this share of them, beyond what so many regressors would
+# by chance. Judging that takes this many more samples than regressors.
+MISFIT_SHARE = 0.7
+LEAST_FREEDOM = 10
+RIDGE = 1e-12
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 # The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
 LAG_EVIDENCE = 40.0
@@ -56,7 +61,8 @@ class Linearised:
     def has_settled(self, before: "Linearised") -> bool:
         """Whether the residuals have stopped falling, their shared part too, or are at the floor."""
         size, earlier = (np.sqrt(np.mean(each.residual**2)) for each in (self, before))
-        return bool(size > (1 - SETTLED) * earlier or size < self.noise.scale.min() / 10)
+        fall = min(size / (earlier + 1e-300), self.level / before.level)
+        return bool(fall > 1 - SETTLED or size < self.noise.scale.min() / 10)
 
 
 def linearise(
@@ -66,8 +72,12 @@ def linearise(
     *,
     floor: float,
     limit: float = OUTLIER_LIMIT,
+    searching: bool = False,
 ) -> Linearised:
-    """floor: the least relative voltage noise to assume. limit: where residuals are clipped."""
+    """floor: the least relative voltage noise to assume. limit: where residuals are clipped.
+
+    searching: whether the tree may still be wrong.
+    """
     flow = _power_flow(observed, estimate, previous)
     response = estimate.response(observed)
     residual, offset = _centre(observed, np.log(flow.channel_v) - observed.log_voltage)
@@ -75,21 +85,36 @@ def linearise(
         residual = _impute(observed, residual, response, previous.noise.overall)
         residual = _clip(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
-    variance = np.einsum("kc,kc->c", loads, loads)
-    load_power = loads**2 @ np.divide(1, variance, out=np.zeros(len(variance)), where=variance > 0)
-    noise = estimate_noise(
-        spectrum,
-        load_power,
-        observed.terminals.phase_weights,
-        observed.seen.mean(axis=0),
-        floor,
-        None if previous is None else previous.noise.scale,
-    )
+    sight, seen_share = observed.terminals.phase_weights, observed.seen.mean(axis=0)
+    if previous is None or (searching and _is_misfit(observed, spectrum)):
+        noise = independent_noise(spectrum, sight, seen_share, floor)
+    else:
+        load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
+        noise = estimate_noise(spectrum, load_power, sight, seen_share, floor, previous.noise.scale)
     spectrum, loads = _weigh(spectrum, loads, noise)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     cross = noise.apply(spectrum).T @ loads
-    moments = Moments(gram, noise.precision, cross, response)
+    moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
     return Linearised(moments, noise, residual, spectrum, loads, flow, offset)
+
+
+def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
+    """Whether the loads explain most of the residuals, which are then the tree's errors.
+
+    Taken for noise, those would be weighted away, and the search would never mend them.
+    """
+    basis = observed.load_basis
+    freedom = len(basis) - basis.shape[1]
+    total = np.sum(spectrum**2)
+    unexplained = (total - np.sum((basis.T @ spectrum) ** 2)) * len(basis) / max(freedom, 1)
+    return bool(freedom >= LEAST_FREEDOM and unexplained < (1 - MISFIT_SHARE) * total)
+
+
+def _definite(matrices: Floats) -> Floats:
+    """With a trace of the identity added, so that a branch of which the readings say nothing, such
+    as one without load, has a huge variance instead of one made of rounding errors."""
+    mean = np.einsum("bii->b", matrices) / matrices.shape[1]
+    return matrices + RIDGE * mean[:, None, None] * np.eye(matrices.shape[1])
 
 
 def _weigh(spectrum: Floats, loads: Floats, noise: Noise) -> tuple[Floats, Floats]:

@@ -52,13 +52,28 @@ class Noise:
         return np.vstack([spectrum[b] @ p for b, p in zip(self.bands, self.precision, strict=True)])
 
 
+def independent_noise(residual: Floats, sight: Floats, seen_share: Floats, floor: float) -> Noise:
+    """White noise of each channel's own size: the model to start from.
+
+    While the residuals still hold the feeder's drops, a fitted covariance would take those for
+    shared noise, and the fit would never learn them.
+    """
+    scale = np.maximum(residual.std(axis=0), floor)
+    scale = np.maximum(scale, np.median(scale[seen_share > 0]))
+    live = seen_share > 0
+    basis = np.zeros((len(scale), live.sum() - np.linalg.matrix_rank(sight[live])))
+    basis[live] = _contrasts(sight[live], scale[live])
+    precision, rows = basis @ basis.T, len(residual)
+    return Noise((slice(0, rows),), precision[None], np.ones(rows), precision, scale, False)
+
+
 def estimate_noise(
     residual: Floats,
     load_power: Floats,
     sight: Floats,
     seen_share: Floats,
     floor: float,
-    scale: Floats | None = None,
+    scale: Floats,
 ) -> Noise:
     """residual: (rows, channels), a spectrum. load_power: (rows,), the regressors' spectrum.
 
@@ -70,11 +85,7 @@ def estimate_noise(
     rows, channels = residual.shape
     live = np.flatnonzero(seen_share > 0)
     residual, sight = residual[:, live], sight[live]
-    if scale is None:
-        scale = np.maximum(residual.std(axis=0), floor)
-        scale = np.maximum(scale, np.median(scale))
-    else:
-        scale = scale[live]
+    scale = scale[live]
     basis = _contrasts(sight, scale)
     folds = _fold_moments(residual @ basis)
     precision = _precision(folds, basis, floor / np.median(scale))

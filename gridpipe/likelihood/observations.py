@@ -96,6 +96,14 @@ class Observations:
         return to_spectrum(self.loads)
 
     @cached_property
+    def load_basis(self) -> Floats:
+        """Orthonormal columns that span `load_spectrum`."""
+        unit = self.load_spectrum / (np.linalg.norm(self.load_spectrum, axis=0) + 1e-300)
+        strength, vectors = np.linalg.eigh(unit.T @ unit)
+        present = strength > 1e-10 * strength[-1]
+        return unit @ (vectors[:, present] / np.sqrt(strength[present]))
+
+    @cached_property
     def source_fit(self) -> SourceFit:
         return SourceFit(self.terminals, self.seen.astype(float))
 

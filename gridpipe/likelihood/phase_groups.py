@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.joint import expected_pool
-from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.observations import HEAD, Observations
 from gridpipe.likelihood.shared import estimate_shared, whitened
 from gridpipe.network.terminals import ALL_PHASES, phase_numbers
 
@@ -27,9 +27,11 @@ FOLLOWING_SLOPE = 0.5
 # lowers its own. Opposition is accepted from this share, at this many standard errors.
 LEAST_OPPOSITION = 0.04
 OPPOSITION_Z = 3.5
+# With few meters the test is weak and a tree is cheap, so less is enough to try three groups.
+HINT_Z = 1.0
+MANY_METERS = 60
 MAX_CLUSTERS = 8  # more than three, since an odd meter or lateral can take up a cluster
-# Where only the records tell groups apart, splitting must put this share more of them right.
-RECORDS_MARGIN = 0.25
+LEAST_GROUP_SHARE = 0.1  # a smaller cluster is more likely such a one than a phase
 
 
 @dataclass(frozen=True)
@@ -64,28 +66,38 @@ def read_records(channels: pd.DataFrame) -> Records:
 def first_phases(observed: Observations, records: Records) -> Ints:
     """(channels,): A, B, C as 0, 1, 2. All are ALL_PHASES if the feeder is taken as balanced."""
     phase = np.where(records.fixed, records.hint, ALL_PHASES)
-    customers = records.open & (observed.meter >= 0)
-    group = _follow_reference(observed, records, customers) if customers.any() else None
-    if group is None and customers.sum() > 1:
+    customers = records.open & (observed.meter != HEAD)
+    group = follow_head(observed, records)
+    if group is None and customers.sum() > 3:
         group = _group_by_coupling(observed, records, customers)
-    if group is None and not records.single.any():
-        return np.full(len(phase), ALL_PHASES)
     if group is None:
-        voters = records.fixed if records.fixed.sum() == 1 else customers
-        votes = records.hint[voters & (records.hint != ALL_PHASES)]
-        phase[records.open] = np.bincount(votes, minlength=3).argmax()
-    else:
-        phase[customers] = group
-    channels_of_meter = np.bincount(observed.meter + 1)[observed.meter + 1]
-    labelled = customers & (channels_of_meter > 1)
+        return one_group(observed, records)
+    phase[customers] = group
+    labelled = reports_each_phase(observed) & customers
     phase[labelled] = records.hint[labelled]
     return phase
 
 
-def _follow_reference(observed: Observations, records: Records, customers: Bools) -> Ints | None:
-    """By the head's three voltages, if it has them and most meters clearly follow one."""
+def reports_each_phase(observed: Observations) -> Bools:
+    return np.bincount(observed.meter + 1)[observed.meter + 1] > 1
+
+
+def one_group(observed: Observations, records: Records) -> Ints:
+    """The phases where nothing tells meters apart: one for all, or else a balanced feeder."""
+    if not records.single.any():
+        return np.full(len(records.hint), ALL_PHASES)
+    voters = records.fixed if records.fixed.sum() == 1 else records.open
+    votes = records.hint[voters & (records.hint != ALL_PHASES)]
+    labelled = records.fixed | (reports_each_phase(observed) & records.open)
+    others = np.where(records.open, np.bincount(votes, minlength=3).argmax(), ALL_PHASES)
+    return np.where(labelled, records.hint, others)
+
+
+def follow_head(observed: Observations, records: Records) -> Ints | None:
+    """The open customers' phases by the head's three voltages, if most clearly follow one."""
+    customers = records.open & (observed.meter != HEAD)
     reference = np.flatnonzero(records.fixed & observed.seen.any(axis=0))
-    if len(reference) < 3:
+    if len(reference) < 3 or not customers.any():
         return None
     level = observed.log_voltage[:, reference].mean(axis=1, keepdims=True)
     departure = whitened(observed, observed.log_voltage - level)[0]
@@ -101,41 +113,41 @@ def _follow_reference(observed: Observations, records: Records, customers: Bools
 
 def _group_by_coupling(observed: Observations, records: Records, customers: Bools) -> Ints | None:
     """Cluster the shared resistances, which are positive only within a phase."""
-    others = np.flatnonzero(observed.meter >= 0)
-    meter = np.full(len(customers), -1)
+    others = np.flatnonzero(observed.meter != HEAD)
+    meter = np.full(len(customers), HEAD)
     meter[others] = np.arange(len(others))
     apart = replace(observed, meter=meter, meter_ids=tuple(map(str, others)))
     shared = estimate_shared(apart, expected_pool(apart)).value
     shared = shared[np.ix_(customers[others], customers[others])]
     merges = linkage((shared.max() - shared)[np.triu_indices(len(shared), 1)], "average")
-    cuts = cut_tree(merges, np.arange(2, min(len(shared) - 1, MAX_CLUSTERS) + 1)).T
-    cuts = [*cuts, np.arange(len(shared))] if len(shared) <= MAX_CLUSTERS else list(cuts)
+    cuts = cut_tree(merges, np.arange(3, min(len(shared) - 1, MAX_CLUSTERS) + 1)).T
     hint = records.hint[customers]
-    for count in (3, 2):
-        for cluster in cuts:
-            if seeds := _opposed_clusters(shared, cluster, count):
-                return _name(_grow(shared, cluster, seeds), hint)
-    recorded = hint != ALL_PHASES
-    named = max((_name(c, hint) for c in cuts[:2]), key=lambda names: (names == hint).sum())
-    gained = (named == hint).sum() - np.bincount(hint[recorded], minlength=1).max()
-    return named if gained >= max(2, RECORDS_MARGIN * recorded.sum()) else None
-
-
-def _opposed_clusters(shared: Floats, cluster: Ints, count: int) -> tuple[int, ...]:
-    """The largest `count` clusters that all oppose each other, if there are any."""
-    largest_first = np.argsort(-np.bincount(cluster), kind="stable")
-    opposed = {
-        (a, b): _oppose(shared, cluster == a, cluster == b)
-        for a, b in combinations(largest_first, 2)
-    }
-    fitting = (
-        s for s in combinations(largest_first, count) if all(map(opposed.get, combinations(s, 2)))
+    for cluster in cuts:
+        largest_first = np.argsort(-np.bincount(cluster), kind="stable")
+        opposed = {
+            (a, b)
+            for a, b in combinations(largest_first, 2)
+            if _opposition(shared, cluster == a, cluster == b) > OPPOSITION_Z
+        }
+        for seeds in combinations(largest_first, 3):
+            if opposed.issuperset(combinations(seeds, 2)):
+                return name_groups(_grow(shared, cluster, seeds), hint)
+    # On a mere hint, three groups are proposed all the same. The tree then shows which are one.
+    cluster = next(
+        (c for c in cuts if np.sort(np.bincount(c))[-3] >= LEAST_GROUP_SHARE * len(c)), cuts[0]
     )
-    return next(fitting, ())
+    seeds = tuple(np.argsort(-np.bincount(cluster), kind="stable")[:3])
+    clearest = max(
+        _opposition(shared, cluster == a, cluster == b) for a, b in combinations(seeds, 2)
+    )
+    needed = HINT_Z if len(shared) < MANY_METERS else OPPOSITION_Z
+    if clearest > needed or records.single.any():
+        return name_groups(_grow(shared, cluster, seeds), hint)
+    return None
 
 
-def _oppose(shared: Floats, first: Bools, second: Bools) -> bool:
-    """Whether meters that lie deeper in their own group respond more negatively to the other."""
+def _opposition(shared: Floats, first: Bools, second: Bools) -> float:
+    """By how many standard errors meters deeper in their group respond more negatively to the other."""
     depth, response = [], []
     for own, other in ((first, second), (second, first)):
         if own.sum() > 2:
@@ -146,11 +158,11 @@ def _oppose(shared: Floats, first: Bools, second: Bools) -> bool:
             response.append(across - across.mean())
     freedom = sum(map(len, depth)) - len(depth) - 1
     if freedom < 2:
-        return False
+        return 0.0
     x, y = np.concatenate(depth), np.concatenate(response)
     slope = x @ y / (x @ x + 1e-300)
     error = np.sqrt(((y - slope * x) ** 2).sum() / freedom / (x @ x + 1e-300))
-    return bool(slope < -max(LEAST_OPPOSITION, OPPOSITION_Z * error))
+    return float(-slope / (error + 1e-300)) if slope < -LEAST_OPPOSITION else 0.0
 
 
 def _grow(shared: Floats, cluster: Ints, seeds: tuple[int, ...]) -> Ints:
@@ -168,7 +180,7 @@ def _grow(shared: Floats, cluster: Ints, seeds: tuple[int, ...]) -> Ints:
     return group
 
 
-def _name(group: Ints, hint: Ints) -> Ints:
+def name_groups(group: Ints, hint: Ints) -> Ints:
     """Number the groups so that they agree with as many records as possible."""
     agreement = np.eye(3)[group].T @ (hint[:, None] == np.arange(3))
     return linear_sum_assignment(agreement + 1e-3 * np.eye(3), maximize=True)[1][group]

@@ -5,7 +5,7 @@ to the rest, and one meter's. Phases are numbered in positive sequence here.
 """
 
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 from scipy.special import softmax
@@ -22,7 +22,6 @@ from gridpipe.network.terminals import ALL_PHASES
 SAMPLES_PER_VOTE = 10
 MAX_VOTES = 150
 RECORD_ODDS = np.log(0.8 / 0.1)  # a record is right four times in five
-NEW_PHASE_ODDS = -6.0  # against opening a phase on which there is no other meter
 REVERSAL_EVIDENCE = 15.0  # the log odds at which the phases are taken to rotate the other way
 LEAST_MOVE_ODDS = 0.5  # a label changes only for this much, so that ties do not flip to and fro
 ORDERS = np.array(list(permutations(range(3))))
@@ -46,32 +45,48 @@ def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
     hint = MIRROR[records.hint] if mirrored else records.hint
     laterals = observed.by_channel(estimate.clades[nest(estimate.clades)[0] == ROOT])
     reversal = _reversal_odds(learned, laterals)
-    if reversal.sum() > REVERSAL_EVIDENCE:
-        return Review(MIRROR[phase], np.zeros(len(phase)), not mirrored)
+    unsure = np.zeros(len(phase))
+    if reversal.sum() > REVERSAL_EVIDENCE > -reversal.min(initial=0):
+        named = (records.hint != ALL_PHASES).any()
+        return Review(MIRROR[phase], unsure, named and not mirrored)
 
     view = _View.of(learned)
     new_phase, confidence = phase.copy(), np.ones(len(phase))
-    # Without named phases at the head, the largest lateral is what the others are relative to.
-    for number, lateral in enumerate(np.argsort(-laterals.sum(axis=1), kind="stable")):
+    by_size = np.argsort(laterals.sum(axis=1), kind="stable")
+    for lateral in by_size if _is(phase)[:, :3].any(axis=0).sum() > 1 else ():
         members = laterals[lateral] & (phase != ALL_PHASES)
-        if members.sum() < 2 or (number == 0 and not records.fixed.any()):
+        # Where nothing names the phases, the largest lateral is what the others are relative to.
+        if members.sum() < 2 or (lateral == by_size[-1] and (hint == ALL_PHASES).all()):
             continue
         odds = _lateral_odds(view, new_phase, members, hint) + IS_ODD * reversal[lateral]
         best = int((odds + LEAST_MOVE_ODDS * (np.arange(len(odds)) == 0)).argmax())
         new_phase[members] = ORDERS[best][phase[members]]
-        agreeing = ORDERS[:, phase[members]] == new_phase[members]
-        confidence[members] = softmax(odds) @ agreeing
+        confidence[members] = softmax(odds) @ (ORDERS[:, phase[members]] == new_phase[members])
     if (new_phase != phase).any():
         return Review(new_phase, confidence, mirrored)
 
     odds = _channel_odds(learned, view) + RECORD_ODDS * _is(hint) * (hint != ALL_PHASES)[:, None]
-    company = _is(phase).sum(axis=0) - _is(phase)
-    odds[:, :3] += NEW_PHASE_ODDS * ((company[:, :3] == 0) & (company[:, :3].sum(1) > 0)[:, None])
     odds[~records.free, 3] = -np.inf
+    # A phase that nothing else is on has no voltage to compare with, so no meter moves there.
+    in_use = _is(phase).any(axis=0)
+    in_use[3] = in_use[:3].all()
+    odds[~(in_use | _is(phase))] = -np.inf
     best = (odds + LEAST_MOVE_ODDS * _is(phase)).argmax(axis=1)
     new_phase[records.open] = np.where(best == 3, ALL_PHASES, best)[records.open]
     confidence[records.open] *= softmax(odds, axis=1)[np.arange(len(best)), best][records.open]
     return Review(new_phase, confidence, mirrored)
+
+
+def renamed(phase: Ints, records: Records, mirrored: bool) -> tuple[Ints, bool]:
+    """The phases under the names that most records agree with, where the head gives none."""
+    single = phase != ALL_PHASES
+    if records.fixed.any():
+        return phase, mirrored
+    agreement = (ORDERS[:, phase[single]] == records.hint[single]).sum(axis=1)
+    best = int((agreement - IS_ODD / 2).argmax())
+    # Turning all three phases alike changes nothing but their names.
+    order = MIRROR[ORDERS[best]] if IS_ODD[best] else ORDERS[best]
+    return np.where(single, order[phase], ALL_PHASES), bool(IS_ODD[best])
 
 
 def _is(phase: Ints) -> Bools:
@@ -120,22 +135,25 @@ class _View:
 def _lateral_odds(view: _View, phase: Ints, members: Bools, hint: Ints) -> Floats:
     """(orders,): log odds for each renumbering of a lateral's phases, by source and records."""
     odds = RECORD_ODDS * (ORDERS[:, phase[members]] == hint[members]).sum(axis=1)
-    rest = [~members & (phase == p) & (view.weight > 0) for p in range(3)]
-    if not all(channels.any() for channels in rest):
-        return _stay(odds)
-    sources = [view.mean_source(channels) for channels in rest]
-    worst = max(noise for _, noise in sources)
-    for p in range(3):
-        if (own := members & (phase == p) & (view.weight > 0)).any():
-            shown = view.mean_source(own)[0]
-            misfit = [np.var(shown - source) + worst - noise for source, noise in sources]
-            odds = odds - view.votes / 2 * np.log(np.add(misfit, 1e-24))[ORDERS[:, p]]
-    return odds
-
-
-def _stay(odds: Floats) -> Floats:
-    """With nothing to compare a lateral to, its meters are judged one by one."""
-    return np.where(np.arange(len(odds)) == 0, 0.0, -1e9)
+    misfit = np.full((3, 3), np.nan)
+    own, rest = (
+        {
+            p: view.mean_source(c)
+            for p in range(3)
+            if (c := side & (phase == p) & (view.weight > 0)).any()
+        }
+        for side in (members, ~members)
+    )
+    if not rest or not own:  # then its meters are judged one by one
+        return np.where(np.arange(len(odds)) == 0, 0.0, -np.inf)
+    worst = max(noise for _, noise in rest.values())
+    for (p, (shown, own_noise)), (q, (source, noise)) in product(own.items(), rest.items()):
+        misfit[p, q] = np.log(
+            (np.var(shown - source) + worst - noise + 1e-24) / (own_noise + worst)
+        )
+    # A phase that the rest lacks is no match for anything.
+    misfit = np.nan_to_num(misfit, nan=np.nanmax(misfit))
+    return odds - view.votes / 2 * misfit[np.arange(3), ORDERS].sum(axis=1)
 
 
 def _channel_odds(learned: Learned, view: _View) -> Floats:
@@ -174,8 +192,25 @@ def _channel_odds(learned: Learned, view: _View) -> Floats:
         for load in (own_p, own_q):
             squares -= ((load * own).sum(axis=0)[:, None] + load.T @ drop) ** 2
         misfit[:, option] = squares.min(axis=1) / len(own) + np.max(noises, axis=0) - noise
+    misfit[:, :3] = np.minimum(misfit[:, :3], _nearest_neighbour(view, phase, (own_p, own_q)))
     votes = view.votes * observed.seen.mean(axis=0)[:, None]
     return -votes / 2 * np.log(np.maximum(misfit, 1e-20))
+
+
+def _nearest_neighbour(view: _View, phase: Ints, own_loads: tuple[Floats, Floats]) -> Floats:
+    """(channels, 3): the least variance of the difference from another channel on each phase.
+
+    It beats the model where unmetered load moves neighbours' voltages together.
+    """
+    gram = view.voltage.T @ view.voltage
+    squares = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
+    for load in own_loads:
+        along = load.T @ view.voltage
+        squares -= (np.diag(along)[:, None] - along) ** 2
+    squares[:, view.weight == 0] = np.inf
+    np.fill_diagonal(squares, np.inf)
+    nearest = [squares[:, phase == p].min(axis=1, initial=np.inf) for p in range(3)]
+    return np.array(nearest).T / len(view.voltage)
 
 
 def _unit(columns: Floats, reference: Floats | None = None) -> Floats:

@@ -9,19 +9,20 @@ from gridpipe.arrays import Floats, Ints
 from gridpipe.findings import Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.iterate import Learned, first_fit, learn_tree
+from gridpipe.likelihood.iterate import Learned, grow_tree
 from gridpipe.likelihood.joint import expected_pool
 from gridpipe.likelihood.observations import LAGS, Observations, held_out_samples, observe
+from gridpipe.likelihood.phase_count import join_false_groups
 from gridpipe.likelihood.phase_groups import Records, first_phases, read_records
-from gridpipe.likelihood.phase_review import Review, review_phases
-from gridpipe.likelihood.shared import SharedResistance, estimate_shared, merge_clusters
+from gridpipe.likelihood.phase_review import Review, renamed, review_phases
+from gridpipe.likelihood.shared import SharedResistance, estimate_shared
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.tables import impedance_columns, name_buses
 from gridpipe.likelihood.uncertainty import merge_doubtful
 from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
-MAX_PHASE_REVIEWS = 5
+MAX_PHASE_REVIEWS = 6
 
 
 def _training(samples: MeterSamples, phase: Ints) -> Observations:
@@ -65,7 +66,7 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
         )
         confidence, noise = np.zeros(0), np.nan
     else:
-        learned = _grow_tree(observed, SharedResistance(first.matrix, first.std))
+        learned = grow_tree(observed, SharedResistance(first.matrix, first.std))
         if observed.terminals.unbalanced:
             learned, review = _settle_phases(learned, records)
         observed = learned.observed
@@ -92,19 +93,24 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
     return Topology(root_bus, branches, channels, rotation, findings)
 
 
-def _grow_tree(observed: Observations, shared: SharedResistance) -> Learned:
-    return learn_tree(first_fit(observed, merge_clusters(shared, observed.has_head)))
-
-
 def _settle_phases(learned: Learned, records: Records) -> tuple[Learned, Review]:
     """Review the phases against the tree and learn it anew, until they stand."""
     mirrored = False
     for reviews_left in range(MAX_PHASE_REVIEWS, -1, -1):
+        current = learned.observed.terminals.channel_phase
         review = review_phases(learned, records, mirrored)
-        unsettled = review.phase != learned.observed.terminals.channel_phase
-        if not unsettled.any() or not reviews_left or (review.phase == ALL_PHASES).all():
+        phase = review.phase
+        # Groups are judged once their meters have settled, or else in time to learn the tree again.
+        if (phase == current).all() or reviews_left == 1:
+            joined = join_false_groups(learned, records)
+            phase = phase if (joined == current).all() else joined
+        unsettled = phase != current
+        if not unsettled.any() or not reviews_left:
             break
-        observed, mirrored = learned.observed.with_phases(review.phase), review.mirrored
-        learned = _grow_tree(observed, estimate_shared(observed, expected_pool(observed)))
-    confidence = np.where(unsettled, 1 - review.confidence, review.confidence)
+        phase, mirrored = renamed(phase, records, review.mirrored)
+        observed = learned.observed.with_phases(phase)
+        learned = grow_tree(observed)
+        if not observed.terminals.unbalanced:
+            return learned, replace(review, mirrored=False)
+    confidence = np.where(unsettled, np.minimum(1 - review.confidence, 0.5), review.confidence)
     return learned, replace(review, confidence=confidence, mirrored=mirrored)

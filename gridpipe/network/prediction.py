@@ -20,8 +20,8 @@ from gridpipe.results import MeterSamples, Topology
 MAX_SAMPLES = 400
 # A phase that no meter reads at some sample follows the other phases, tied by this relative weight.
 PHASE_TIE = 1e-9
-# No feeder runs at under half its voltage. A bad model may, and the floor keeps its flow finite.
-LOWEST_VOLTAGE_SHARE = 0.5
+# No feeder runs at half or twice its voltage. A bad model may, and its power flow stops there.
+VOLTAGE_RANGE = 2.0
 
 
 class SourceFit:
@@ -77,19 +77,20 @@ def follow_source(
         phasors, channel_v = source_v[:, terminals.phase] * turn, measured_v
     else:
         phasors, source_v, channel_v = start.phasors, start.source_v, start.channel_v
-    nominal_v = float(np.median(source_v))
+    nominal_v = float(np.median(measured_v[len(measured_v) // 2]))
+    lowest_v, highest_v = nominal_v / VOLTAGE_RANGE, nominal_v * VOLTAGE_RANGE
     for _ in range(MAX_SWEEPS):
         phasors = source_v[:, terminals.phase] * turn - np.conj(drawn / phasors) @ impedance.T
         magnitude = np.abs(phasors)
-        if collapsed := magnitude.min() < LOWEST_VOLTAGE_SHARE * nominal_v:
-            magnitude = np.clip(magnitude, LOWEST_VOLTAGE_SHARE * nominal_v, 2 * nominal_v)
-            phasors = magnitude * turn
+        if magnitude.min() < lowest_v or magnitude.max() > highest_v:
+            magnitude = np.clip(magnitude, lowest_v, highest_v)
+            return FlowState(magnitude * turn, source_v, terminals.read(magnitude))
         previous_v, channel_v = channel_v, terminals.read(magnitude)
         correction = source_fit(measured_v - channel_v)
         source_v = source_v + correction
         phasors += correction[:, terminals.phase] * turn
         channel_v += correction @ terminals.phase_weights.T
-        if collapsed or np.abs(channel_v - previous_v).max() <= tolerance * nominal_v:
+        if np.abs(channel_v - previous_v).max() <= tolerance * nominal_v:
             break
     return FlowState(phasors, source_v, channel_v)
 
