@@ -11,7 +11,7 @@ import click
 from gridpipe.errors import GridpipeError, InputError
 from gridpipe.options import Loss, Method, Solver
 
-FEEDER_FAILED, UNUSABLE = 1, 2
+FEEDER_FAILED, UNUSABLE, INTERRUPTED = 1, 2, 130
 OUT = Path("gridpipe-out")
 PATH = click.Path(path_type=Path)
 
@@ -29,6 +29,9 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Run the command again to finish.", err=True)
+            ctx.exit(INTERRUPTED)
         except BrokenPipeError:
             raise  # click ends quietly
         except (GridpipeError, OSError) as error:
