@@ -87,14 +87,16 @@ def give_delivery(
 
 def synthetic_tables(scenario: "Scenario", options: ReadOptions) -> Tables:
     """The network and its loads, so that relearning needs none of the user's files."""
-    from gridpipe.simulation import build_feeder, draw_loads
+    from gridpipe.simulation import build_feeder, draw_loads, solve_power_flow
 
     feeder, plain = build_feeder(scenario), ReadOptions()
     library = () if feeder.conductors is None else read_conductors(feeder.conductors, options=plain)
+    loads = draw_loads(scenario, feeder, options)
+    solve_power_flow(scenario, feeder, loads, fast=True)  # refuse an overload before storing it
     return {
         "synthetic_branches": feeder.branches,
         "synthetic_terminals": feeder.terminals,
-        "synthetic_loads": draw_loads(scenario, feeder, options),
+        "synthetic_loads": loads,
         "raw_meters": own_meters(read_meters(feeder.meters, options=plain), "", None),
         "raw_conductors": conductor_table(library),
     }

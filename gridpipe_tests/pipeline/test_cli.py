@@ -109,6 +109,7 @@ def test_a_feeder_past_the_size_limit_is_refused(home):
         ("run fleet-readings.csv --method guess", "laplacian"),
         ("simulate atlantis", "ieee13"),
         ("simulate ieee13 --loads missing.csv", "missing.csv"),
+        ("simulate ieee13 --loads heavy.csv", "no solution"),
         ("simulate ieee13 --samples 2000000000", "samples"),
         ("diff north", "no feeder 'north'"),
         ("export north --format pgm --out north.json", "no feeder 'north'"),
@@ -117,6 +118,7 @@ def test_a_feeder_past_the_size_limit_is_refused(home):
 def test_an_unusable_call_names_its_cause_and_stores_nothing(home, call, cause):
     write_fleet({"north": street()})
     Path("nonsense.csv").write_text("a,b\n1,2\n")
+    street().readings.eval("p_kw = p_kw * 100").to_csv("heavy.csv", index=False)
     before = snapshot(Path())
     assert cause in cli(*call.split(), status=2)
     assert snapshot(Path()) == before
