@@ -1,8 +1,10 @@
 """The Python entry point: the same stages as the assets, without Dagster or a store."""
 
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from typing import Any
 
 import pandas as pd
 from pydantic import ValidationError
@@ -23,12 +25,15 @@ def learn(
     loss: Loss = "ls",
     solver: Solver = "direct",
     feeder: str | None = None,
-    timezone: str = "UTC",
+    timezone: str | None = None,
+    input_settings: Mapping[str, Any] | None = None,
 ) -> GridModel:
     """Learn one feeder's model from DataFrames or files.
 
     feeder: which feeder to learn where the readings hold several, or its name where they name none.
-    timezone: of stamps without an offset.
+    timezone: of stamps without an offset; UTC by default.
+    input_settings: what the `[input]` table of gridpipe.toml would hold. How the readings were
+        read is logged to the `gridpipe` logger at level INFO.
 
     Raises `InputError` for unusable input and `FeederError` if no model can be made. A model that
     fails its checks is returned with a warning, and with the reasons in its `problems`.
@@ -39,7 +44,9 @@ def learn(
 
     try:
         options = LearnOptions(method=method, loss=loss, solver=solver)
-        read_options = ReadOptions(timezone=timezone)
+        read_options = ReadOptions.model_validate(
+            {**(input_settings or {}), **({"timezone": timezone} if timezone else {})}
+        )
     except ValidationError as error:
         raise InputError(
             *(f"{e['loc'][0]}={e['input']!r}: {e['msg']}" for e in error.errors())
@@ -47,6 +54,8 @@ def learn(
     register = None if meters is None else read_meters(meters, options=read_options)
     library = () if conductors is None else read_conductors(conductors, options=read_options)
     with read_readings(readings, options=read_options, feeder=feeder, meters=register) as delivery:
+        for line in delivery.summary:
+            logging.getLogger("gridpipe").info(line)
         chosen = _choose_feeder(list(delivery.feeder_ids), feeder)
         if register is not None:
             register = register[register["feeder_id"].isin(["", chosen])]

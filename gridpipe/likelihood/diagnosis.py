@@ -1,5 +1,7 @@
 """What the residuals say: whether a tree explains the readings, and where load is missing."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridpipe.arrays import Floats
@@ -8,15 +10,21 @@ from gridpipe.likelihood.estimate import Estimate, nest
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.shared import ridge_regression, whitened
+from gridpipe.likelihood.stepwise import fit_tree
 from gridpipe.network.power_flow import PHASORS
 from gridpipe.network.prediction import Prediction
 
 # A misfit below this share of the modelled drops does no harm, however clearly it shows.
 MATERIAL_SHARE = 0.01
 # The share of the strongest residual pattern that current around a loop must explain to fail the
-# model, and to cast doubt on it. Unmetered loads stay below both: they lack a loop's reciprocity.
-LOOP_SHARE = 0.4
+# model, and to cast doubt on it. Unmetered loads stay lower, since they lack a loop's reciprocity.
+LOOP_SHARE = 0.3
 POSSIBLE_LOOP_SHARE = 0.15
+# A loop, and the wrong tree that mimics it, leave a few patterns. Many would fit anything.
+MAX_PATTERNS = 4
+METERS_PER_PATTERN = 8
+# Meters are better than this. Wider gains are hiding a misfit, so the residuals are judged without.
+PLAUSIBLE_GAIN_SPREAD = 0.012
 # The model fails if the loads, left free of any tree, explain this share of what it misses, and
 # that is this much of all that they explain.
 FREE_FIT_SHARE = 0.5
@@ -49,9 +57,15 @@ def check_voltages(prediction: Prediction, branches: int) -> Check:
     return Check("voltage_residual", share <= NOISY_ERROR_SHARE, message, blocking=False)
 
 
-def check_radiality(observed: Observations, linear: Linearised) -> Check:
+def check_radiality(observed: Observations, linear: Linearised, estimate: Estimate) -> Check:
     """A tree is always found, so the question is whether the loads explain what it leaves over."""
-    residual, loads = whitened(observed, observed.source_fit.remove(linear.residual))
+    left = linear.residual
+    if estimate.gain_spread > PLAUSIBLE_GAIN_SPREAD:
+        fit = fit_tree(
+            observed, linear.moments, replace(estimate, gain=np.ones(len(estimate.gain)))
+        )
+        left = left + observed.loads @ (linear.moments.response - fit.moments.response).T
+    residual, loads = whitened(observed, observed.source_fit.remove(left))
     model = observed.source_fit.remove(observed.loads @ linear.moments.response.T)
     modelled = np.sum(whitened(observed, model)[0] ** 2)
     # Every other frequency finds the pattern, and the rest judge it.
@@ -66,8 +80,10 @@ def check_radiality(observed: Observations, linear: Linearised) -> Check:
             "The loads explain the voltages far better than any tree does. Either the grid is "
             "meshed, or voltages and powers are recorded under the wrong meters.",
         )
-    pattern = np.linalg.eigh(free.T @ free)[1][:, -1]
-    share, energy = _loop_fit(judged @ pattern, loads, pattern)
+    count = int(np.clip(free.shape[1] // METERS_PER_PATTERN, 1, MAX_PATTERNS))
+    patterns = np.linalg.eigh(free.T @ free)[1][:, -count:]
+    pattern = patterns[:, -1]
+    share, energy = _loop_fit(judged @ pattern, loads, patterns)
     if energy < MATERIAL_SHARE**2 * modelled / 2 or share < POSSIBLE_LOOP_SHARE:
         return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
     ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))
@@ -81,19 +97,19 @@ def check_radiality(observed: Observations, linear: Linearised) -> Check:
     )
 
 
-def _loop_fit(residual: Floats, loads: Floats, pattern: Floats) -> tuple[float, float]:
-    """How much of a pattern's residual follows the loads weighted by that same pattern.
+def _loop_fit(residual: Floats, loads: Floats, patterns: Floats) -> tuple[float, float]:
+    """How much of a residual follows the loads weighted by the residuals' own patterns.
 
     A loop lowers shared impedances symmetrically, so loads drive it as voltages show it. The total
-    load is allowed for first, since the pattern is only known up to a constant.
+    load is allowed for first, since a pattern is only known up to a constant.
     """
     p, q = np.split(loads, 2, axis=1)
-    regressors = np.stack([p.sum(axis=1), q.sum(axis=1), p @ pattern, q @ pattern], axis=1)
+    regressors = np.column_stack([p.sum(axis=1), q.sum(axis=1), p @ patterns, q @ patterns])
     without, with_loop = (
         np.sum((residual - x @ np.linalg.lstsq(x, residual)[0]) ** 2)
         for x in (regressors[:, :2], regressors)
     )
-    chance = 10 / len(residual)  # what two useless regressors explain once in a hundred times
+    chance = (4 * patterns.shape[1] + 6) / len(residual)  # what useless regressors rarely exceed
     return float(1 - with_loop / (without + 1e-300) - chance), float(without - with_loop)
 
 

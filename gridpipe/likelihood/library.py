@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.joint import Fit, KnownRatios
 from gridpipe.network.conductors import Library
 
-RATIO_TOLERANCE = 0.02  # a listed ratio is rounded, and varies with temperature
+# A listed ratio is rounded, and varies with temperature. A tighter tolerance than the first is used
+# only where it makes the readings likelier by this logarithm.
+RATIO_TOLERANCES = (0.02, 1e-3, 1e-5)
+TIGHTER_EVIDENCE = 3.0
 # A branch may be several conductors in series, or one that is not listed. Before the readings,
 # that is as likely as any one conductor.
 PRIOR_COUNT = 0.3
@@ -43,10 +46,13 @@ def choose_conductors(fit: Fit, library: Library) -> Choice:
     """
     listed = np.array([1 / conductor.rx_ratio for conductor in library])
     mean = np.append(listed, listed.mean())
-    spread = np.append(RATIO_TOLERANCE * listed, np.hypot(listed.std(), listed.mean() / 2))
     shown, variance = fit.shown_ratio[:, None], fit.shown_variance[:, None]
-    total = variance + spread**2
-    evidence = -((shown - mean) ** 2 / total + np.log(total)) / 2
+    unlisted = np.hypot(listed.std(), listed.mean() / 2)
+    spreads = np.array([np.append(tolerance * listed, unlisted) for tolerance in RATIO_TOLERANCES])
+    totals = variance + spreads[:, None] ** 2
+    evidences = -((shown - mean) ** 2 / totals + np.log(totals)) / 2
+    merit = logsumexp(evidences, axis=2).sum(axis=1) - TIGHTER_EVIDENCE * np.arange(len(spreads))
+    spread, total, evidence = (each[merit.argmax()] for each in (spreads, totals, evidences))
     fed = np.log(fit.estimate.clades.sum(axis=1))
     alike = np.exp(-(((fed - fed[:, None]) / ALIKE_LOG_METERS) ** 2) / 2)
     np.fill_diagonal(alike, 0)

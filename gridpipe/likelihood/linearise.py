@@ -52,6 +52,7 @@ class Linearised:
     loads: Floats
     flow: FlowState
     offset: Floats
+    tolerance: float
 
     @property
     def level(self) -> float:
@@ -62,7 +63,8 @@ class Linearised:
         """Whether the residuals have stopped falling, their shared part too, or are at the floor."""
         size, earlier = (np.sqrt(np.mean(each.residual**2)) for each in (self, before))
         fall = min(size / (earlier + 1e-300), self.level / before.level)
-        return bool(fall > 1 - SETTLED or size < self.noise.scale.min() / 10)
+        comparable = before.tolerance <= before.level  # else the power flow's error was in them
+        return bool((comparable and fall > 1 - SETTLED) or size < self.noise.scale.min() / 10)
 
 
 def linearise(
@@ -95,7 +97,7 @@ def linearise(
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     cross = noise.apply(spectrum).T @ loads
     moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
-    return Linearised(moments, noise, residual, spectrum, loads, flow, offset)
+    return Linearised(moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous))
 
 
 def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
@@ -152,12 +154,14 @@ def _power_flow(
         observed.power_va * estimate.gain,
         observed.voltage_v if previous is None else observed.voltage_v * np.exp(previous.offset),
         observed.source_fit,
-        tolerance=FIRST_TOLERANCE if previous is None else _tolerance(previous),
+        tolerance=_tolerance(previous),
         start=None if previous is None else previous.flow,
     )
 
 
-def _tolerance(previous: Linearised) -> float:
+def _tolerance(previous: Linearised | None) -> float:
+    if previous is None:
+        return FIRST_TOLERANCE
     return max(min(TOLERANCE_SHARE * previous.level, FIRST_TOLERANCE), 1e-14)
 
 

@@ -29,6 +29,9 @@ from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 POSITIVE_SHARE = 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO)
 # Without reactive power, the drop that is put down to reactance may be off by this share of itself.
 REACTIVE_DOUBT = 0.7
+# Sequence impedances suppose that every core lies alike to the others. In a real cable they do not,
+# which moves the resistance of a branch that feeds several phases by about this share.
+ASYMMETRY_DOUBT = 0.04
 
 
 def refine_model(
@@ -66,7 +69,7 @@ def refine_model(
     refined = refine(observed, trained, library, options.loss)
     topology, path_r_std, own = _describe(topology, observed, refined, library)
     checks = (
-        check_radiality(observed, refined.linear),
+        check_radiality(observed, refined.linear, refined.fit.estimate),
         check_relaxations(swept),
         check_voltages(prediction, len(topology.branches)),
     )
@@ -109,15 +112,17 @@ def _describe(
 
     r_ohm, x_over_r = impedance[:, 0].real, float(estimate.pool.mean[0])
     reactive_drop = 0 if observed.has_reactive else x_over_r * ASSUMED_Q_OVER_P
+    asymmetric = ~(own_only | mutual_unseen) & observed.terminals.unbalanced
+    doubt = np.hypot(REACTIVE_DOUBT * reactive_drop, ASYMMETRY_DOUBT * asymmetric) * r_ohm
     chosen = choice.conductors(library) if choice else [None] * branches
     per_km = np.array([np.nan if k is None else library[k].r_ohm_per_km for k in chosen], float)
     table = topology.branches.assign(
-        r_std_ohm=np.hypot(errors.r, REACTIVE_DOUBT * reactive_drop * r_ohm),
+        r_std_ohm=np.hypot(errors.r, doubt),
         x_std_ohm=errors.x,
         conductor=[None if k is None else library[k].name for k in chosen],
         length_m=1e3 * r_ohm / per_km,
     )
-    path_r_std = np.hypot(errors.path_r, REACTIVE_DOUBT * reactive_drop * r_ohm @ estimate.clades)
+    path_r_std = np.hypot(errors.path_r, doubt @ estimate.clades)
     figures = {"power_gain_spread": estimate.gain_spread}
     if not observed.has_reactive:
         table[["x_ohm", "x_std_ohm", "x0_ohm"]] = np.nan

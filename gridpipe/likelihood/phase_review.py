@@ -153,7 +153,9 @@ def _lateral_odds(view: _View, phase: Ints, members: Bools, hint: Ints) -> Float
         )
     # A phase that the rest lacks is no match for anything.
     misfit = np.nan_to_num(misfit, nan=np.nanmax(misfit))
-    return odds - view.votes / 2 * misfit[np.arange(3), ORDERS].sum(axis=1)
+    # Where the sources are alike these logarithms differ by chance, by about 2 / sqrt(rows). At this
+    # weight such differences leave the odds near even.
+    return odds - np.sqrt(len(view.source)) / 5 * misfit[np.arange(3), ORDERS].sum(axis=1)
 
 
 def _channel_odds(learned: Learned, view: _View) -> Floats:

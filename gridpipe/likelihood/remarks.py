@@ -82,7 +82,8 @@ def impedance_notes(
     if own_only.any():
         assumed.append(
             f"{own_only.sum()} branches feed one phase only and show just their own impedance "
-            f"(2 z1 + z0) / 3. It was split by assuming z0 = {ASSUMED_ZERO_SEQUENCE_RATIO:g} z1."
+            f"(2 z1 + z0) / 3. It was split by assuming z0 = {ASSUMED_ZERO_SEQUENCE_RATIO:g} z1, "
+            "which their standard errors take as given."
         )
     if mutual_unseen.any():
         assumed.append(

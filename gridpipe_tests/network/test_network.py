@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gridpipe.network.loads import fill_gaps
+from gridpipe.network.prediction import predict_voltages
+from gridpipe.network.tree import Tree
+from gridpipe.simulation import simulate
+from gridpipe_tests.true_model import true_samples, true_topology
+
+
+def table(*pairs):
+    return pd.DataFrame(pairs, columns=["from_bus", "to_bus"])
+
+
+def test_layers_count_from_the_root_whatever_the_order_of_rows():
+    tree = Tree.from_branches("0", table(("a", "b"), ("0", "a"), ("b", "c"), ("0", "d")))
+    assert list(tree.layers) == [2, 1, 3, 1]
+
+
+@pytest.mark.parametrize(
+    ("pairs", "cause"),
+    [
+        ([("0", "a"), ("0", "a")], "fed twice"),
+        ([("0", "a"), ("x", "b")], "nothing feeds"),
+        ([("0", "a"), ("b", "c"), ("c", "b")], "loop"),
+    ],
+)
+def test_what_is_not_a_tree_is_refused(pairs, cause):
+    with pytest.raises(ValueError, match=cause):
+        Tree.from_branches("0", table(*pairs))
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.sampled_from(["balanced", "single-phase"]))
+def test_the_true_feeder_predicts_power_grid_models_voltages(seed, wiring):
+    simulation = simulate(
+        "random", seed=seed, wiring=wiring, meters="exact", stiff_source=True, samples=24
+    )
+    prediction = predict_voltages(true_samples(simulation), true_topology(simulation))
+    assert prediction.error_v < 1e-5
+    assert prediction.spread_v > 1e-2
+
+
+def test_gaps_are_filled_from_neighbouring_readings():
+    samples = true_samples(simulate("ieee13", meters="exact", samples=960))
+    true = samples.p_w[:, 1].copy()
+    samples.p_w[5::10, 1] = np.nan
+    filled = fill_gaps(samples)[:, 1].real
+    assert np.array_equal(filled[::2], true[::2])
+    assert np.std((filled - true)[5::10]) < 0.7 * np.std(true)
+
+
+def test_a_swapped_meters_load_counts_once():
+    samples = true_samples(simulate("ieee13", meters="exact", samples=960))
+    for power in (samples.p_w, samples.q_var):
+        power[400:, 1] = power[:400, 2] = np.nan
+    filled = fill_gaps(samples)
+    assert not filled[400:, 1].any()
+    assert not filled[:400, 2].any()
