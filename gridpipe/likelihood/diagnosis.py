@@ -17,7 +17,7 @@ from gridpipe.network.prediction import Prediction
 # A misfit below this share of the modelled drops does no harm, however clearly it shows.
 MATERIAL_SHARE = 0.01
 # The share of the strongest residual pattern that current around a loop must explain to fail the
-# model, and to cast doubt on it. Unmetered loads stay lower, since they lack a loop's reciprocity.
+# model, and to cast doubt on it. Unmetered loads stay lower, for lack of reciprocity.
 LOOP_SHARE = 0.3
 POSSIBLE_LOOP_SHARE = 0.15
 # A loop, and the wrong tree that mimics it, leave a few patterns. Many would fit anything.

@@ -60,7 +60,7 @@ class Linearised:
         return float(np.exp(np.log(self.noise.scale).mean()))
 
     def has_settled(self, before: "Linearised") -> bool:
-        """Whether the residuals have stopped falling, their shared part too, or are at the floor."""
+        """Whether the residuals, shared and own, have stopped falling or are at the floor."""
         size, earlier = (np.sqrt(np.mean(each.residual**2)) for each in (self, before))
         fall = min(size / (earlier + 1e-300), self.level / before.level)
         comparable = before.tolerance <= before.level  # else the power flow's error was in them

@@ -15,6 +15,7 @@ from gridpipe.likelihood.joint import expected_pool
 from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
 from gridpipe.likelihood.refine import Refined, refine
 from gridpipe.likelihood.tables import impedance_columns, read_estimate
+from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.uncertainty import standard_errors
 from gridpipe.network.assembly import assemble_model
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO, Library
@@ -34,6 +35,7 @@ REACTIVE_DOUBT = 0.7
 ASYMMETRY_DOUBT = 0.04
 
 
+@single_threaded
 def refine_model(
     samples: MeterSamples,
     first: LaplacianEstimate,

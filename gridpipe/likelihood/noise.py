@@ -95,7 +95,8 @@ def estimate_noise(
     contrasts, lowest = residual @ basis, floor / np.median(scale)
     folds = _fold_moments(contrasts)
     overall = _precision(folds, basis, lowest)
-    bands, weight, precisions = (slice(0, rows),), np.ones(rows), [overall]
+    bands: tuple[slice, ...] = (slice(0, rows),)
+    weight, precisions = np.ones(rows), [overall]
     coloured, drifts = _colour(contrasts, folds.mean(axis=0))
     if coloured:
         bands = _bands(rows)
@@ -119,7 +120,7 @@ def estimate_noise(
     # Imputed residuals are too small and carry no information: each costs a factor of the share.
     doubt = scale**2 * (seen_share[live] ** -2.0 - 1)
     if doubt.any():
-        precisions = [np.linalg.solve(np.eye(len(live)) + p * doubt, p) for p in precisions]
+        precisions = [linalg.solve(np.eye(len(live)) + p * doubt, p) for p in precisions]
     full_scale = np.full(channels, np.median(scale))
     full_scale[live] = scale
     return Noise(
@@ -177,7 +178,7 @@ def _own_scale(
 
 
 def _colour(contrasts: Floats, covariance: Floats) -> tuple[bool, bool]:
-    """Whether the slowest tenth of the spectrum differs from the whole, and whether it dominates."""
+    """Whether the spectrum's slowest tenth differs from the whole, and whether it dominates."""
     slow = max(len(contrasts) // 10, 2)
     power = (contrasts @ np.linalg.eigh(covariance)[1]) ** 2 + 1e-300
     # The cube root of a variance ratio is close to normal (Wilson and Hilferty).

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network.power_flow import PHASORS
@@ -32,7 +33,7 @@ class Effects:
 
     def response(self, values: Floats) -> Floats:
         """(channels, 2 channels): the drop in log voltage per unit of `Observations.loads`."""
-        return sum((u.T * values) @ w for u, w in zip(self.sight, self.loading, strict=True))
+        return np.tensordot(self.sight * values[:, None], self.loading, axes=([0, 1], [0, 1]))
 
 
 def branch_effects(
@@ -112,6 +113,10 @@ class Weighed:
                 total += product
         return total
 
+    def take(self, part: slice) -> "Weighed":
+        effects = Effects(self.effects.sight[:, part], self.effects.loading[:, part])
+        return Weighed(effects, self.sight[:, :, part], self.loading[:, :, part])
+
     @cached_property
     def diagonal(self) -> Floats:
         voltages = np.einsum("bpac,qac->bpqa", self.sight, self.effects.sight)
@@ -125,7 +130,8 @@ class Weighed:
 
 def per_channel(matrix: Floats) -> Floats:
     """Add the columns of Q to those of P, since one gain scales both."""
-    return sum(np.split(matrix, 2, axis=-1))
+    active, reactive = np.split(matrix, 2, axis=-1)
+    return active + reactive
 
 
 def invert(normal: Floats, ridge: float = 1e-11) -> Floats:
@@ -133,5 +139,8 @@ def invert(normal: Floats, ridge: float = 1e-11) -> Floats:
     scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
     scaled = normal * scale * scale[:, None]
     scaled[np.diag_indices_from(scaled)] = 1 + ridge
-    inverse = np.linalg.inv(scaled)
+    try:
+        inverse = linalg.inv(scaled, assume_a="pos", check_finite=False)
+    except linalg.LinAlgError:  # rounding has made it indefinite
+        inverse = np.linalg.inv(scaled)
     return (inverse + inverse.T) * (scale * scale[:, None] / 2)

@@ -147,7 +147,7 @@ def _group_by_coupling(observed: Observations, records: Records, customers: Bool
 
 
 def _opposition(shared: Floats, first: Bools, second: Bools) -> float:
-    """By how many standard errors meters deeper in their group respond more negatively to the other."""
+    """In standard errors: how clearly a group's deeper meters respond negatively to the other."""
     depth, response = [], []
     for own, other in ((first, second), (second, first)):
         if own.sum() > 2:

@@ -68,7 +68,7 @@ def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
     odds = _channel_odds(learned, view) + RECORD_ODDS * _is(hint) * (hint != ALL_PHASES)[:, None]
     odds[~records.free, 3] = -np.inf
     # A phase that nothing else is on has no voltage to compare with, so no meter moves there.
-    in_use = _is(phase).any(axis=0)
+    in_use = _is(phase).sum(axis=0) > 0
     in_use[3] = in_use[:3].all()
     odds[~(in_use | _is(phase))] = -np.inf
     best = (odds + LEAST_MOVE_ODDS * _is(phase)).argmax(axis=1)
@@ -153,8 +153,8 @@ def _lateral_odds(view: _View, phase: Ints, members: Bools, hint: Ints) -> Float
         )
     # A phase that the rest lacks is no match for anything.
     misfit = np.nan_to_num(misfit, nan=np.nanmax(misfit))
-    # Where the sources are alike these logarithms differ by chance, by about 2 / sqrt(rows). At this
-    # weight such differences leave the odds near even.
+    # Where the sources are alike these logarithms differ by chance, by about 2 / sqrt(rows). At
+    # this weight such differences leave the odds near even.
     return odds - np.sqrt(len(view.source)) / 5 * misfit[np.arange(3), ORDERS].sum(axis=1)
 
 
@@ -181,8 +181,8 @@ def _channel_odds(learned: Learned, view: _View) -> Floats:
         sources.append(np.where(alone, overall[:, None], total / np.where(alone, 1, others)))
         noises.append(np.where(alone, 1 / view.weight.sum(), 1 / np.where(alone, 1, others)))
     drops.append(sum(drops) / 3)
-    sources.append(sum(sources) / 3)
-    noises.append(sum(noises) / 9)
+    sources.append(np.mean(sources, axis=0))
+    noises.append(np.mean(noises, axis=0) / 3)
 
     own_p, own_q = view.loads[:, :count], view.loads[:, count:]
     own_p = _unit(own_p)

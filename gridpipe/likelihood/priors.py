@@ -56,7 +56,8 @@ def grouping_prior(clades: Bools) -> Floats:
 def chance_odds(clades: Bools, evidence: Floats) -> float:
     """The factor on the odds that a faint branch is mere chance, relative to a usual feeder.
 
-    Chance yields about as many faint branches on any feeder. Where far more are found, most are real.
+    Chance yields about as many faint branches on any feeder. Where far more are found, most
+    are real.
     """
     evidence = evidence[clades.sum(axis=1) > 1]
     long = (evidence >= LONG_BRANCH).sum()
@@ -64,7 +65,7 @@ def chance_odds(clades: Bools, evidence: Floats) -> float:
     return float(USUAL_FAINT_SHARE * (long + 3) / (faint + 1))
 
 
-def faint_branch(z: Floats, std: Floats, scale: float) -> tuple[Floats, Floats]:
+def faint_branch(z: Floats, std: Floats | float, scale: float) -> tuple[Floats, Floats]:
     """For sizes measured as z standard errors: the Bayes factor for a real branch over none, and
     its expected squared size if real. Real sizes are taken as half-normal with this scale."""
     shrunk = (std**-2 + scale**-2) ** -0.5
@@ -85,7 +86,7 @@ class Services:
     share: float
     scale: float
 
-    def confidence(self, z: Floats, std: Floats) -> Floats:
+    def confidence(self, z: Floats, std: Floats | float) -> Floats:
         return posterior(self.share, faint_branch(z, std, self.scale)[0])
 
     def penalty(self, std: Floats) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.iterate import MAX_ITERATIONS
-from gridpipe.likelihood.joint import Fit, System, build_system, joint_step
+from gridpipe.likelihood.joint import PRIOR_ROUNDS, Fit, System, build_system, joint_step
 from gridpipe.likelihood.library import Choice, choose_conductors
 from gridpipe.likelihood.linearise import OUTLIER_LIMIT, Linearised, linearise
 from gridpipe.likelihood.observations import Observations
@@ -35,7 +35,8 @@ def refine(observed: Observations, estimate: Estimate, library: Library, loss: L
         before = linear
         linear = linearise(observed, estimate, before, floor=ROUNDING_FLOOR, limit=limit)
         system = build_system(observed, linear.moments, estimate)
-        fit, start = joint_step(observed, system, estimate), estimate
+        rounds = 1 if before is None else PRIOR_ROUNDS
+        fit, start = joint_step(observed, system, estimate, rounds=rounds), estimate
         estimate = fit.estimate
         if before is not None and linear.has_settled(before):
             if not extra:

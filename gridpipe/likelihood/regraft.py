@@ -4,6 +4,7 @@ Every subtree is first tried at every place with the other impedances held, whic
 The most promising moves are then judged exactly, with all sizes refitted.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -18,6 +19,7 @@ from gridpipe.likelihood.stepwise import TreeFit
 # Moves judged exactly: this many, and one more for every few meters.
 LEAST_TRIALS = 24
 METERS_PER_TRIAL = 5
+MOVES_AT_ONCE = 50
 LEAST_GAIN = 1.0  # in chi-square
 
 
@@ -45,20 +47,24 @@ def regraft(fit: TreeFit, penalty: Penalty) -> tuple[Estimate, Bools]:
         for mover, target in _promising(fit, movers, direction, start, above)
     ]
 
-    judged = sorted((_judge(fit, move, penalty) for move in moves), key=lambda pair: -pair[0])
+    judged = [
+        pair
+        for first in range(0, len(moves), MOVES_AT_ONCE)
+        for pair in _judge(fit, moves[first : first + MOVES_AT_ONCE], penalty)
+    ]
     kept, busy = np.ones(len(clades), dtype=bool), np.zeros(len(clades), dtype=bool)
     new_clades, new_impedance = clades[:0], fit.direction[:0]
-    for (gain, move), touched in ((pair, pair[1].touched) for pair in judged):
+    for gain, move in sorted(judged, key=lambda pair: -pair[0]):
         if gain <= LEAST_GAIN:
             break
         staying = np.vstack(
             [clades[kept & ~np.isin(np.arange(len(kept)), move.leaving)], new_clades]
         )
-        if busy[touched].any() or conflicts(move.clades, staying).any():
+        if busy[move.touched].any() or conflicts(move.clades, staying).any():
             continue
         if (move.clades[:, None] == new_clades).all(axis=2).any():
             continue
-        busy[touched], kept[move.leaving] = True, False
+        busy[move.touched], kept[move.leaving] = True, False
         new_clades = np.vstack([new_clades, move.clades])
         new_impedance = np.vstack([new_impedance, move.direction])
     impedance = np.vstack([(fit.direction * fit.size[:, None])[kept], new_impedance])
@@ -113,9 +119,8 @@ def _held_move(
         return own_terms + own_terms[start, None] - gram[start] - gram.T[start]
 
     cross = fit.moments.cross
-    pull = from_start(
-        sum(u[p] @ cross @ place_w[p].T + w[p] @ cross.T @ place_u[p].T for p in range(len(u)))
-    )
+    by_phase = u @ cross @ place_w.mT + w @ cross.T @ place_u.mT
+    pull = from_start(by_phase.sum(axis=0))
     cost, with_stem = np.zeros(pull.shape), np.zeros(pull.shape)
     for band, p in product(range(len(own.sight)), range(len(u))):
         weighed_u, weighed_w = places @ tree.sight[band, p], places @ tree.loading[band, p]
@@ -142,7 +147,7 @@ def _plan(
 ) -> _Move:
     """The branches that change when the mover hangs, by a stem, from the middle of the target."""
     clades = fit.estimate.clades
-    outside = (clades & ~mover).any(axis=1)
+    outside = np.count_nonzero(clades & ~mover, axis=1) > 0
     moved = np.where(outside[:, None], (clades & ~mover) | (above[:, None] & mover), clades)
     wanted = np.vstack([moved, clades[target] & ~mover, mover])
     direction = np.vstack([fit.direction, fit.direction[target], stem])
@@ -160,18 +165,25 @@ def _plan(
     return _Move(leaving, np.flatnonzero(touched), wanted[new], direction[new])
 
 
-def _judge(fit: TreeFit, move: _Move, penalty: Penalty) -> tuple[float, _Move]:
-    """The move's gain, and the move as pruned: its directions then are the new impedances."""
-    new = fit.moments.weigh(fit.effects(move.clades, move.direction))
-    cost = penalty.of(np.vstack([fit.estimate.clades[move.touched], move.clades]))
-    steps, count = fit.stepwise(move.touched, new, fit.additions(new), cost), len(move.touched)
-    for branch in np.searchsorted(move.touched, move.leaving):
-        steps.toggle(branch)
-    for branch in range(count, len(steps.active)):
-        if steps.is_novel(branch):
-            steps.toggle(branch)
-    steps.prune()
-    kept = steps.active[count:]
-    impedance = (move.direction * steps.size[count:, None])[kept]
-    leaving = move.touched[~steps.active[:count]]
-    return steps.gain, _Move(leaving, move.touched, move.clades[kept], impedance)
+def _judge(fit: TreeFit, moves: list[_Move], penalty: Penalty) -> Iterator[tuple[float, _Move]]:
+    """Each move's gain, and the move as pruned: its directions then are the new impedances."""
+    clades, direction = (
+        np.vstack([m.clades for m in moves]),
+        np.vstack([m.direction for m in moves]),
+    )
+    new = fit.moments.weigh(fit.effects(clades, direction))
+    added, ends = fit.additions(new), np.cumsum([len(move.clades) for move in moves])
+    for move, end in zip(moves, ends, strict=True):
+        own, count = slice(end - len(move.clades), end), len(move.touched)
+        cost = penalty.of(np.vstack([fit.estimate.clades[move.touched], move.clades]))
+        steps = fit.stepwise(move.touched, new.take(own), added.take(own), cost)
+        for leaving in np.searchsorted(move.touched, move.leaving):
+            steps.toggle(leaving)
+        for branch in range(count, len(steps.active)):
+            if steps.is_novel(branch):
+                steps.toggle(branch)
+        steps.prune()
+        kept = steps.active[count:]
+        impedance = (move.direction * steps.size[count:, None])[kept]
+        gone = move.touched[~steps.active[:count]]
+        yield steps.gain, _Move(gone, move.touched, move.clades[kept], impedance)

@@ -46,9 +46,9 @@ def wiring_notes(observed: Observations, records: Records, rotation: str) -> tup
             f"The number of phases is not given for {unstated} meters. By their voltages, {single} "
             f"were taken as single-phase and {unstated - single} as three-phase. "
             if observed.terminals.unbalanced
-            else f"The number of phases is not given for {unstated} meters, and their voltages show "
-            "no separate phases, so they were taken as three-phase. If they are single-phase, the "
-            "loop impedances are a third of those given. "
+            else f"The number of phases is not given for {unstated} meters, and their voltages "
+            "show no separate phases, so they were taken as three-phase. If they are single-phase, "
+            "the loop impedances are a third of those given. "
         )
         assumed[-1] += "The `phases` column of the meters file settles it."
     if observed.terminals.unbalanced:

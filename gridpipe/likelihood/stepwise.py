@@ -6,6 +6,7 @@ with all other sizes refitted, which the sweep operator gives at the cost of a r
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
@@ -36,7 +37,7 @@ class Additions:
     novelty: Floats
     score: Floats
 
-    def take(self, chosen: Ints) -> "Additions":
+    def take(self, chosen: Ints | slice) -> "Additions":
         return Additions(*(values[..., chosen] for values in vars(self).values()))
 
     @staticmethod
@@ -66,6 +67,11 @@ class TreeFit:
         """(branches,): the rise in squared error if the branch were dropped."""
         return self.size**2 / np.diag(self.covariance)
 
+    @cached_property
+    def _own_score(self) -> Floats:
+        """Zero but for rounding, which matters on exact data."""
+        return self.moments.score(self.weighed.effects)
+
     def effects(self, clades: Bools, direction: Complexes) -> Effects:
         return self.estimate.effects(self.observed, clades, direction)
 
@@ -74,8 +80,7 @@ class TreeFit:
         lean = self.covariance @ between
         left = new.diagonal - np.einsum("ec,ec->c", between, lean)
         novelty = np.maximum(left, 0) + COLLINEAR * np.abs(new.diagonal) + 1e-300
-        # Rounding leaves the tree's own scores slightly off zero, which matters on exact data.
-        score = self.moments.score(new.effects) - self.moments.score(self.weighed.effects) @ lean
+        score = self.moments.score(new.effects) - self._own_score @ lean
         return Additions(between, lean, novelty, score)
 
     def exchange_gain(self, added: Additions) -> Floats:
@@ -86,7 +91,7 @@ class TreeFit:
     def stepwise(
         self, branches: Ints, new: Weighed, added: Additions, penalty: Floats
     ) -> "Stepwise":
-        """Over these branches and then the candidates. The other branches stay, and are refitted."""
+        """Over these branches and then the candidates. The others stay, and are refitted."""
         novelty = new.normal(new.effects) - added.between.T @ added.lean
         novelty[np.diag_indices_from(novelty)] = added.novelty
         count = len(branches)

@@ -7,7 +7,7 @@ from gridpipe.findings import Check, Findings
 from gridpipe.results import MeterSamples
 
 LEAST_SAMPLES = 48  # fewer leave nothing to estimate the noise from, or to validate on
-# A load counts as varying from this standard deviation over its RMS, which is above a meter's noise.
+# A load counts as varying from this standard deviation over its RMS: more than meter noise.
 LEAST_VARIATION = 0.025
 LEAST_VARYING_SHARE = 0.2
 # An eigenvalue of the loads' correlation matrix from this size is a pattern, not meter noise.
@@ -60,6 +60,6 @@ def _check_loads(p_w: np.ndarray) -> Check:
     return Check(
         "load_variation",
         False,
-        f"The loads are nearly identical in shape, so their effects cannot be told apart. {message} "
-        "Use each meter's measured power, not a standard profile or a share of a total.",
+        f"The loads are nearly identical in shape, so their effects cannot be told apart. "
+        f"{message} Use each meter's measured power, not a standard profile or a share of a total.",
     )

@@ -18,6 +18,7 @@ from gridpipe.likelihood.phase_review import Review, renamed, review_phases
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.tables import impedance_columns, name_buses
+from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.uncertainty import merge_doubtful
 from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
@@ -38,6 +39,7 @@ def _channel_phases(
     )
 
 
+@single_threaded
 def estimate_shared_resistance(samples: MeterSamples) -> LaplacianEstimate:
     findings = check_readings(samples)
     phase = np.full(len(samples.channels), ALL_PHASES)
@@ -56,6 +58,7 @@ def estimate_shared_resistance(samples: MeterSamples) -> LaplacianEstimate:
     )
 
 
+@single_threaded
 def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology:
     records = read_records(samples.channels)
     observed = _training(samples, phase_numbers(first.channels["phase"], first.rotation))
