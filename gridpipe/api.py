@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from pydantic import ValidationError
@@ -13,7 +13,7 @@ from gridpipe.errors import InputError
 from gridpipe.network.model import GridModel
 from gridpipe.options import LearnOptions, Loss, Method, Solver
 
-Source = pd.DataFrame | str | PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 
 def learn(

@@ -29,7 +29,7 @@ PLAUSIBLE_GAIN_SPREAD = 0.012
 # that is this much of all that they explain.
 FREE_FIT_SHARE = 0.5
 FREE_FIT_WEIGHT = 0.25
-# Held-out error over the voltages' spread: a model is useless from the first, noisy from the second.
+# Held-out error over the voltages' spread: a model is useless from one, noisy from the other.
 USELESS_ERROR_SHARE = 0.995
 NOISY_ERROR_SHARE = 0.7
 # Slow residuals point to unmetered load at a bus when they are this many times the fast ones, and

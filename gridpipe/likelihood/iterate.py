@@ -7,7 +7,8 @@ import numpy as np
 from gridpipe.arrays import Bools
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.joint import build_system, expected_pool, joint_step
-from gridpipe.likelihood.linearise import Linearised, lag_step, linearise
+from gridpipe.likelihood.lags import lag_step
+from gridpipe.likelihood.linearise import Linearised, linearise
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.priors import PENALTY, POSITIVE, Penalty, chance_odds, learn_services
 from gridpipe.likelihood.search import improve, prune, service_sizes

@@ -13,7 +13,8 @@ from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.noise import Noise, estimate_noise, independent_noise
 from gridpipe.likelihood.normal import Moments
-from gridpipe.likelihood.observations import LAGS, Observations, shifted, to_spectrum
+from gridpipe.likelihood.observations import Observations, to_spectrum
+from gridpipe.likelihood.pseudo_residuals import allow_for_gaps, clip_outliers
 from gridpipe.network.power_flow import terminal_impedance
 from gridpipe.network.prediction import FlowState, follow_source
 
@@ -32,10 +33,6 @@ MISFIT_SHARE = 0.7
 LEAST_FREEDOM = 10
 RIDGE = 1e-12
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
-# The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
-LAG_EVIDENCE = 40.0
-# Smaller weights than this come from a tree that is not yet right, not from the meters.
-LEAST_TAP = 0.03
 
 
 @dataclass(frozen=True)
@@ -84,15 +81,15 @@ def linearise(
     response = estimate.response(observed)
     residual, offset = _centre(observed, np.log(flow.channel_v) - observed.log_voltage)
     if previous is not None:
-        residual = _impute(observed, residual, response, previous.noise.overall)
-        residual = _clip(residual, previous.noise, limit)
+        residual = allow_for_gaps(observed, residual, response, previous.noise.overall)
+        residual = clip_outliers(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
-    sight, seen_share = observed.terminals.phase_weights, observed.seen.mean(axis=0)
+    sight, live = observed.terminals.phase_weights, observed.seen.any(axis=0)
     if previous is None or (searching and _is_misfit(observed, spectrum)):
-        noise = independent_noise(spectrum, sight, seen_share, floor)
+        noise = independent_noise(spectrum, sight, live, floor)
     else:
         load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
-        noise = estimate_noise(spectrum, load_power, sight, seen_share, floor, previous.noise.scale)
+        noise = estimate_noise(spectrum, load_power, sight, live, floor, previous.noise.scale)
     spectrum, loads = _weigh(spectrum, loads, noise)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     cross = noise.apply(spectrum).T @ loads
@@ -172,60 +169,3 @@ def _centre(observed: Observations, residual: Floats) -> tuple[Floats, Floats]:
     for _ in range(1 if seen.all() else 3):
         offset += (observed.source_fit.remove(residual - offset) * seen).sum(axis=0) / counts
     return observed.source_fit.remove(residual - offset) * seen, offset
-
-
-def _impute(
-    observed: Observations, residual: Floats, response: Floats, precision: Floats
-) -> Floats:
-    """Take out of each sample what its missing voltages and missing loads could account for.
-
-    That is generalised least squares with the extra uncertainty of just that sample, and it keeps
-    the filled-in loads, which are the regressors, free of voltage noise.
-    """
-    missing = np.hstack([~observed.seen, observed.power_gap, observed.power_gap])
-    missing[:, : len(precision)] &= observed.seen.any(axis=0)
-    unknowns = np.flatnonzero(missing.any(axis=0))
-    if not len(unknowns):
-        return residual
-    free_voltage = 1e3 * np.sqrt(np.mean(residual**2)) * np.eye(len(precision))
-    load_error = response * np.sqrt(np.mean(observed.loads**2, axis=0))
-    effect, missing = np.hstack([free_voltage, load_error])[:, unknowns], missing[:, unknowns]
-    weighted = precision @ effect
-    normal, score = effect.T @ weighted + np.eye(len(unknowns)), residual @ weighted
-    amount, counts = np.zeros(missing.shape), missing.sum(axis=1)
-    for count in np.unique(counts[counts > 0]):
-        alike = np.flatnonzero(counts == count)
-        for rows in np.array_split(alike, 1 + len(alike) * count**2 // 10**7):
-            which = np.nonzero(missing[rows])[1].reshape(len(rows), count)
-            block = normal[which[:, :, None], which[:, None, :]]
-            solved = np.linalg.solve(block, score[rows[:, None], which][..., None])
-            amount[rows[:, None], which] = solved[..., 0]
-    return residual - amount @ effect.T
-
-
-def _clip(residual: Floats, noise: Noise, limit: float) -> Floats:
-    """Huber's pseudo-residuals, clipped after whitening so that shared noise hides no spike."""
-    variance, vectors = np.linalg.eigh(noise.overall * noise.scale * noise.scale[:, None])
-    kept = variance > 1e-10 * variance[-1]
-    vectors, root = vectors[:, kept], np.sqrt(variance[kept])
-    white = residual @ ((vectors * root / noise.scale[:, None]) @ vectors.T)
-    bound = limit * np.sqrt(np.mean(white**2, axis=0))
-    inside = np.mean(np.abs(white) <= bound)
-    return np.clip(white, -bound, bound) @ ((vectors / root) @ vectors.T * noise.scale / inside)
-
-
-def lag_step(observed: Observations, linear: Linearised) -> Floats:
-    """The change to `Observations.taps` that the residuals call for; zero without clear evidence.
-
-    Where power is an interval's average and voltage a snapshot at its edge, the voltage follows
-    the neighbouring interval as much as its own. The taps sum to one with that of no lag.
-    """
-    drop, noise = observed.loads @ linear.moments.response.T, linear.noise
-    series = [drop] + [shifted(drop, lag) - drop for lag in LAGS]
-    spectra = np.array([to_spectrum(values) for values in series]) * np.sqrt(noise.weight[:, None])
-    weighted = np.array([noise.apply(spectrum) for spectrum in spectra])
-    weighted, spectra = weighted.reshape(len(series), -1), spectra.reshape(len(series), -1)
-    covariance = np.linalg.pinv(weighted @ spectra.T, hermitian=True)
-    step = (covariance @ (weighted @ linear.spectrum.ravel()))[1:]
-    evidence = step @ np.linalg.pinv(covariance[1:, 1:], hermitian=True) @ step
-    return step * (evidence > LAG_EVIDENCE and np.abs(step).max() > LEAST_TAP)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import isotonic_regression
 
-from gridpipe.arrays import Floats
+from gridpipe.arrays import Bools, Floats
 
 BAND_EDGES = (0.1, 0.35)  # as shares of the spectrum; loads put most of their variance in the first
 MIN_BAND_ROWS = 150  # fewer frequencies than this do not pin down a band's covariance
@@ -52,15 +52,14 @@ class Noise:
         return np.vstack([spectrum[b] @ p for b, p in zip(self.bands, self.precision, strict=True)])
 
 
-def independent_noise(residual: Floats, sight: Floats, seen_share: Floats, floor: float) -> Noise:
+def independent_noise(residual: Floats, sight: Floats, live: Bools, floor: float) -> Noise:
     """White noise of each channel's own size: the model to start from.
 
     While the residuals still hold the feeder's drops, a fitted covariance would take those for
     shared noise, and the fit would never learn them.
     """
     scale = np.maximum(residual.std(axis=0), floor)
-    scale = np.maximum(scale, np.median(scale[seen_share > 0]))
-    live = seen_share > 0
+    scale = np.maximum(scale, np.median(scale[live]))
     basis = np.zeros((len(scale), live.sum() - np.linalg.matrix_rank(sight[live])))
     basis[live] = _contrasts(sight[live], scale[live])
     precision, rows = basis @ basis.T, len(residual)
@@ -71,19 +70,18 @@ def estimate_noise(
     residual: Floats,
     load_power: Floats,
     sight: Floats,
-    seen_share: Floats,
+    live: Bools,
     floor: float,
     scale: Floats,
 ) -> Noise:
     """residual: (rows, channels), a spectrum. load_power: (rows,), the regressors' spectrum.
 
     sight: (channels, phases), how each channel sees the source voltages.
-    seen_share: (channels,), the share of each channel's residuals that are real readings.
+    live: (channels,), those that have voltages.
     floor: no channel's noise is taken to be below this.
     scale: the previous estimate's, to start from.
     """
     rows, channels = residual.shape
-    live = np.flatnonzero(seen_share > 0)
     residual, sight = residual[:, live], sight[live]
     scale = scale[live]
     basis = _contrasts(sight, scale)
@@ -117,10 +115,6 @@ def estimate_noise(
         wide[np.ix_(live, live)] = matrix
         return wide
 
-    # Imputed residuals are too small and carry no information: each costs a factor of the share.
-    doubt = scale**2 * (seen_share[live] ** -2.0 - 1)
-    if doubt.any():
-        precisions = [linalg.solve(np.eye(len(live)) + p * doubt, p) for p in precisions]
     full_scale = np.full(channels, np.median(scale))
     full_scale[live] = scale
     return Noise(

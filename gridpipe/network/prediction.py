@@ -143,7 +143,7 @@ def predict_voltages(
     """
     placed = (topology.channels["bus"] != "").to_numpy()
     channels, branches = topology.channels[placed], topology.branches
-    readable = ~np.isnan(samples.voltage_v[:, placed]).all(axis=1)
+    readable = np.isfinite(samples.voltage_v[:, placed]).sum(axis=1) > 0
     scored = _spaced(readable if held_out is None else readable & held_out)
     fitted = scored if held_out is None else _spaced(readable & ~held_out)
     rows = np.union1d(scored, fitted)

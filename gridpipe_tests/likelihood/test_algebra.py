@@ -114,7 +114,7 @@ def test_noise_is_found_per_meter_and_drift_is_noticed():
         scale = np.full(12, 1e-3)
         for _ in range(3):
             noise = estimate_noise(
-                to_spectrum(residual), np.ones(2999), sight, np.ones(12), 1e-9, scale
+                to_spectrum(residual), np.ones(2999), sight, np.ones(12, dtype=bool), 1e-9, scale
             )
             scale = noise.scale
         return noise
