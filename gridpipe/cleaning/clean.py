@@ -5,7 +5,7 @@ import pandas as pd
 from gridpipe.cleaning.alignment import align
 from gridpipe.cleaning.channels import describe_channels, feeder_register
 from gridpipe.cleaning.clocks import repair_clocks
-from gridpipe.cleaning.coverage import clear_sparse, flag_absent, flag_lifetimes
+from gridpipe.cleaning.coverage import clear_sparse, count_swapped_once, flag_absent, flag_lifetimes
 from gridpipe.cleaning.head import find_head, meter_power, report_unmetered
 from gridpipe.cleaning.levels import clear_dead_voltages
 from gridpipe.cleaning.panel import ACCOUNTING_COLUMNS
@@ -43,7 +43,7 @@ def clean_readings(
     describe_channels(panel, register, head)
 
     # Each step relies on those before it: a late clock, for one, would pass for spikes.
-    flag_lifetimes(panel)
+    swapped = flag_lifetimes(panel)
     clear_dead_voltages(panel)
     clear_stuck_runs(panel)
     repair_clocks(panel)
@@ -54,6 +54,7 @@ def clean_readings(
         response = fit_response(panel)
     if response:
         repair_polarity(panel, response)
+    count_swapped_once(panel, swapped)
     flag_absent(panel, meter_ids)
     if head_w is not None:
         report_unmetered(panel, head_w)

@@ -16,8 +16,12 @@ SWAP_US = DAY_US
 # The flags that can take all of a meter's readings with them.
 SETS_ASIDE = ("stuck", "voltage_scale", "wrong_feeder", "too_few_readings")
 
+# By meter ID, its first and last stamp.
+Lives = dict[str, tuple[int, int]]
 
-def flag_lifetimes(panel: Panel) -> None:
+
+def flag_lifetimes(panel: Panel) -> Lives:
+    """Flag the meters that come or go, and return the lives of those that seem to be swaps."""
     present = pd.DataFrame((panel.rows > 0).T).groupby(panel.meter_of).any()
     present = present[present.any(axis=1)]
     first = present.to_numpy().argmax(axis=1)
@@ -27,11 +31,45 @@ def flag_lifetimes(panel: Panel) -> None:
 
     for i in np.flatnonzero(installed):
         panel.flag(present.index[i], "installed", f"Its readings begin {panel.when(first[i])}.")
+    swapped = np.zeros(len(present), bool)
     for i in np.flatnonzero(removed):
         follows = np.abs(panel.stamps[first] - panel.stamps[last[i]]) <= SWAP_US
-        heirs = list(present.index[installed & follows & (first > first[i])])
+        is_heir = installed & follows & (first > first[i])
+        swapped |= is_heir
+        swapped[i] |= is_heir.any()
+        heirs = list(present.index[is_heir])
         swap = f" It may have been swapped for {name_some(heirs)}." if heirs else ""
         panel.flag(present.index[i], "removed", f"Its readings end {panel.when(last[i])}.{swap}")
+        if len(heirs) == 1:
+            _inherit_phase_count(panel, present.index[i], heirs[0])
+    return {
+        present.index[i]: (panel.stamps[first[i]], panel.stamps[last[i]])
+        for i in np.flatnonzero(swapped)
+    }
+
+
+def _inherit_phase_count(panel: Panel, old: str, new: str) -> None:
+    """A meters file often lags behind a swap, and the service keeps its number of phases."""
+    phases = panel.channels["phases"]
+    before, after = phases[panel.meter_of == old], phases[panel.meter_of == new]
+    if len(before) == len(after) == 1 and before.item() and not after.item():
+        panel.channels.loc[after.index, "phases"] = before.item()
+        panel.note(
+            "assumption", f"Meter {new} was taken as {before.item()}-phase, like {old} before it."
+        )
+
+
+def count_swapped_once(panel: Panel, lives: Lives) -> None:
+    """Outside its life a swapped meter draws nothing, since the other one has the customer's load.
+
+    Left as gaps, the two would make that load unknown in every sample, though it was always read.
+    """
+    for meter, (start, end) in lives.items():
+        outside = (panel.stamps < start) | (panel.stamps > end)
+        for channel in np.flatnonzero(panel.meter_of == meter):
+            for power in panel.values[POWER, :, channel]:
+                if not np.isnan(power).all():
+                    power[outside & np.isnan(power)] = 0
 
 
 def clear_sparse(panel: Panel) -> None:

@@ -172,6 +172,14 @@ def test_unmetered_panels_do_not_make_a_solar_home_look_reversed():
     assert flags(clean(readings[readings.meter_id != unmetered])) == set()
 
 
+def test_a_successor_that_the_meters_file_lacks_keeps_the_number_of_phases():
+    sim = feeder()
+    readings = sim.readings.copy()
+    readings.loc[rows_of(sim, customers(sim)[0], 500), "meter_id"] = "new"
+    channels = clean(readings, sim.meters).channels.set_index("meter_id")
+    assert channels.phases["new"] == 3
+
+
 def test_meters_that_come_and_go_are_flagged_and_keep_their_own_time():
     sim = feeder()
     old, brief = customers(sim)[:2]
@@ -183,5 +191,7 @@ def test_meters_that_come_and_go_are_flagged_and_keep_their_own_time():
     }  # fmt: skip
     assert any("swapped for new" in flag.detail for flag in samples.findings.flags)
     assert np.flatnonzero(np.isfinite(column(samples, "new"))).tolist() == list(range(500, 960))
+    power = samples.p_w[:, samples.channels.meter_id.isin([old, "new"])]
+    assert power.sum(axis=1) == pytest.approx(1e3 * sim.readings.p_kw[rows_of(sim, old, 0)].values)
     assert brief in samples.meter_ids
     assert reasons(samples) == {("set_aside", "too few readings"): 20}
