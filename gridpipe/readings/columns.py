@@ -54,6 +54,8 @@ class Column:
         filled = [cell for cell in sample if cell and not is_missing(cell)]
         if not renamed and role in ("", "channel") and _holds_flags(header, filled):
             role = "quality"
+        elif not renamed and role in ("", "value") and _names_origin(header, filled):
+            role = "quality" if set(filled) == {"A"} else "remark"
         return cls(index, parts, header, renamed or header, role, -1 if renamed else rank, filled)
 
     @property
@@ -103,8 +105,15 @@ def _holds_flags(header: str, cells: list[str]) -> bool:
     """Whether a column such as "Read type" tells actual readings from estimated ones."""
     words = {cell.casefold() for cell in cells}
     if not words & {"actual", "measured", "estimated"}:
-        return {"reading", "type"} <= tags_of(header) and "a" in words and words <= set("aesf")
+        is_hinted = {"reading", "type"} <= tags_of(header) or "e" in words
+        return is_hinted and "a" in words and words <= set("aesf")
     return bool(header) and len(words) < 6 and not any(map(find_measure, words))
+
+
+def _names_origin(header: str, cells: list[str]) -> bool:
+    """Whether a column such as "Read method" may mark estimates below the rows seen so far."""
+    is_named = split_words(header)[-1:] in (("source",), ("origin",), ("method",))
+    return is_named and not any(looks_like_number(c) or find_measure(c) for c in set(cells) - {"A"})
 
 
 def best(columns: list[Column], role: str) -> Column | None:

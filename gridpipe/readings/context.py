@@ -8,9 +8,10 @@ from pathlib import PurePath
 from urllib.parse import unquote
 
 from gridpipe.readings.cells import clean_label
-from gridpipe.readings.files import CORRECTION, stem_of
+from gridpipe.readings.files import stem_of
 from gridpipe.readings.headers import find_measure, find_role, rename, tags_of
 from gridpipe.readings.options import ReadOptions
+from gridpipe.readings.order import CORRECTION
 from gridpipe.readings.sheets import Sheet
 from gridpipe.readings.words import PHASES, TAGS, split_words
 

@@ -9,7 +9,7 @@ from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.readings.headers import Kind
 from gridpipe.readings.intervals import intervals, steps_before
 from gridpipe.readings.merging import Merged
-from gridpipe.readings.zones import HOUR
+from gridpipe.readings.zones import HOUR, MINUTE
 
 # Of a register's changes all but a rollover or a reset go one way. Of interval values, half do.
 ONE_WAY_SHARE = 0.9
@@ -21,8 +21,12 @@ REGISTER_HEIGHT = 200
 INTERVAL_HEIGHT = 8
 # After a rollover or a glitch, a step this many times the meter's large ones is not consumption.
 IMPLAUSIBLE_STEP = 10
-# Voltage falls as power rises. One pairing must show that this much better than the usual one.
-CLEARLY_BETTER = 0.15
+# Voltage falls as power rises. To replace the usual pairing, the other must show that better by
+# this many standard errors, and by this factor: a snapshot between two means follows both.
+BETTER_BY_ERRORS = 3
+BETTER_BY_FACTOR = 1.5
+# Fewer meters than this do not show what is common to their feeder.
+METERS_FOR_COMMON = 3
 
 
 def energy_to_power(merged: Merged, form: str | None, notes: set[str]) -> dict[Kind, Floats]:
@@ -36,15 +40,16 @@ def energy_to_power(merged: Merged, form: str | None, notes: set[str]) -> dict[K
         stamped[kind.base] |= ~np.isnan(values)
     shapes = {kind: _shape(merged, values) for kind, values in energies.items()}
     any_register = any(_votes_register(shape) for shape in shapes.values())
-    powers, counted = {}, {}
+    powers, earlier = {}, {}
+    spacing = steps_before(merged.series, merged.time)
     for kind, values in energies.items():
         is_register = np.full(len(merged.meter), form == "register")
         if form is None:
             is_register = _is_register(kind, shapes[kind], any_register)
-        counted[kind] = is_register[merged.series]
-        powers[kind] = np.full(len(values), np.nan)
+        counted = is_register[merged.series]
+        powers[kind], earlier[kind] = np.full((2, len(values)), np.nan)
         for counts_on in (False, True):
-            rows = np.flatnonzero(stamped[kind.base] & (counted[kind] == counts_on))
+            rows = np.flatnonzero(stamped[kind.base] & (counted == counts_on))
             if np.isnan(values[rows]).all():
                 continue
             series, time, energy = merged.series[rows], merged.time[rows], values[rows]
@@ -56,20 +61,25 @@ def energy_to_power(merged: Merged, form: str | None, notes: set[str]) -> dict[K
                 )
                 energy[~(steps_before(series, time) < 1.5 * length)] = np.nan
             powers[kind][rows] = energy / (length / HOUR)
+            adjacent = rows[spacing[rows] < 1.5 * length]
+            earlier[kind][adjacent - 1] = powers[kind][adjacent]
             how = "the steps of cumulative registers" if counts_on else "energy per interval"
             minutes = np.nanmedian(length) / HOUR * 60 if np.isfinite(length).any() else np.nan
             notes.add(
                 f"{kind.base.capitalize()} power is from {how}, mostly of {minutes:g} minutes."
             )
-    if any(rows.any() for rows in counted.values()) and _belongs_earlier(merged, powers, counted):
-        notes.add("A register's step goes with the voltage at its start, which follows it better.")
-        powers = {k: np.where(counted[k], _next(merged.series, p), p) for k, p in powers.items()}
+    if _belongs_earlier(merged, powers, earlier):
+        notes.add("Energy goes with the voltage one interval earlier, which follows it better.")
+        return earlier
     return powers
 
 
 def _shape(merged: Merged, values: Floats) -> pd.DataFrame:
-    """Per series: how many changes, the share that rise, and the values' height in steps."""
-    rows = np.flatnonzero(~np.isnan(values))
+    """Per series: how many changes, the share that rise, and the values' height in steps.
+
+    Zeros are left out, since a register that was not read may be written as one.
+    """
+    rows = np.flatnonzero(np.abs(values) > 0)
     series, steps = merged.series[rows[1:]], np.diff(values[rows])
     changed = (series == merged.series[rows[:-1]]) & (steps != 0)
     series, steps = series[changed], steps[changed]
@@ -112,6 +122,7 @@ def _is_register(kind: Kind, shape: pd.DataFrame, any_register: bool) -> Bools:
 
 def _advances(series: Ints, register: Floats, one_way: Bools) -> Floats:
     """Each reading less the one before: mended at a rollover, and NaN at a reset or a glitch."""
+    register = _without_dropouts(series, register)
     before = np.append(np.nan, np.where(series[1:] == series[:-1], register[:-1], np.nan))
     steps = register - before
     large = pd.Series(np.abs(np.where(steps == 0, np.nan, steps))).groupby(series).quantile(0.9)
@@ -126,25 +137,34 @@ def _advances(series: Ints, register: Floats, one_way: Bools) -> Floats:
     return steps
 
 
-def _next(series: Ints, values: Floats) -> Floats:
-    """Each value moved one slot earlier."""
-    return np.append(np.where(series[1:] == series[:-1], values[1:], np.nan), np.nan)
+def _without_dropouts(series: Ints, register: Floats) -> Floats:
+    """A zero after which the register goes on from where it stood is no reading."""
+    if not (is_zero := register == 0).any():
+        return register
+    read = pd.Series(np.where(is_zero, np.nan, register)).groupby(series)
+    before, after = read.ffill().to_numpy(), read.bfill().to_numpy()
+    return np.where(is_zero & (np.abs(after - before) < np.abs(after)), np.nan, register)
 
 
 def _belongs_earlier(
-    merged: Merged, powers: dict[Kind, Floats], counted: dict[Kind, Bools]
+    merged: Merged, powers: dict[Kind, Floats], earlier: dict[Kind, Floats]
 ) -> bool:
-    """Whether voltages are means over the interval after their stamp, rather than before it."""
+    """Whether an energy's stamp ends the interval that the voltage's stamp starts."""
     voltages = [values for kind, values in merged.values.items() if kind.base == "voltage"]
     active = [k for k in powers if k.base == "active" and k.direction != "export"]
     if not voltages or not active:
         return False
-    power = np.where(counted[active[0]], powers[active[0]], np.nan)
-    same = merged.series[1:] == merged.series[:-1]
-
-    def following(power: Floats) -> float:
-        changes = pd.DataFrame({"v": np.diff(voltages[0]), "p": np.diff(power)})[same].dropna()
-        agree = np.sign(changes["v"] * changes["p"])
-        return -agree.mean() - 2 / np.sqrt(len(agree)) if len(agree) else 0.0
-
-    return following(_next(merged.series, power)) > max(following(power), 0) + CLEARLY_BETTER
+    levels = {"voltage": pd.DataFrame(dict(enumerate(voltages))).mean(axis=1)}
+    for pairing, power in (("usual", powers), ("earlier", earlier)):
+        by_kind = pd.DataFrame(dict(enumerate(power[kind] for kind in active)))
+        levels[pairing] = by_kind.sum(axis=1, min_count=1)
+    changes = pd.DataFrame(levels).groupby(merged.series).diff().dropna()
+    # The source moves all voltages, often by far more than a meter's own load does.
+    minute = (merged.time[changes.index] + MINUTE // 2) // MINUTE
+    together = changes["voltage"].groupby([merged.feeder[merged.series[changes.index]], minute])
+    common = together.transform("median").where(together.transform("size") >= METERS_FOR_COMMON, 0)
+    falls = -np.sign(changes["voltage"] - common)
+    usual, moved = (falls * np.sign(changes[pairing]) for pairing in ("usual", "earlier"))
+    gain = moved - usual
+    is_clear = gain.sum() > BETTER_BY_ERRORS * np.sqrt((gain**2).sum())
+    return bool(is_clear and moved.sum() > BETTER_BY_FACTOR * max(usual.sum(), 0))

@@ -19,7 +19,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from gridpipe.errors import InputError
-from gridpipe.readings.words import plain
+from gridpipe.readings.order import CORRECTION, in_delivery_order
 
 PathLike = str | os.PathLike[str]
 
@@ -40,11 +40,6 @@ _PACKED_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|tgz)$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"\.(md|rst|pdf|docx?|pptx?|html?|png|jpe?g|svg|toml|ya?ml|ini|log|py|sh|sql|md5|sha\d*|crc"
     r"|sig|done|ok|bak|tmp|part|lock|db|duckdb|json|xml)$",
-    re.IGNORECASE,
-)
-CORRECTION = re.compile(
-    r"correct(ions?|ed)?|corrig[a-z]*|korr[a-z]*|revis(ed|ions?)|amend[a-z]*|resen[dt]|redeliver[a-z]*"
-    r"|(?<![a-z])(fix(ed|es)?|corr|updated?|updates|later?)(?![a-z])|nachlieferung",
     re.IGNORECASE,
 )
 
@@ -98,19 +93,11 @@ def _expand(source: PathLike) -> list[File]:
         ]
     if not found:
         raise InputError(f"{source}: holds no files.")
-    return [File(file, str(file), False) for file in sorted(found, key=delivery_order)]
+    return [File(file, str(file), False) for file in in_delivery_order(found)]
 
 
 def _is_hidden(path: PurePath) -> bool:
     return any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in path.parts)
-
-
-def delivery_order(path: PurePath) -> tuple[object, ...]:
-    """By name, with numbers and dates by their value, and with corrections after the rest."""
-    name = plain(re.sub(r"(\.[A-Za-z]\w{0,6})+$", "", path.as_posix())).casefold()
-    name = re.sub(r"(?<!\d)(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", name)
-    pieces = [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]+)", name))]
-    return bool(CORRECTION.search("/".join(path.parts[-2:]))), pieces, str(path)
 
 
 def is_skipped(name: str, patterns: Sequence[str]) -> bool:
@@ -180,7 +167,7 @@ def _members(file: File, scratch: Path) -> list[File] | None:
                     members[PurePath(item.name)] = _copy(file, stream, scratch)
     else:
         return None
-    names = sorted((name for name in members if not _is_hidden(name)), key=delivery_order)
+    names = in_delivery_order([name for name in members if not _is_hidden(name)])
     return [
         File(members[name], f"{file.name}/{name}", file.named and len(names) == 1) for name in names
     ]

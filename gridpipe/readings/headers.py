@@ -132,7 +132,7 @@ def find_role(header: str) -> tuple[str, int]:
         return ("revision" if not tags & {"meter", "export", "import"} else "ignore"), unknown
     if "zone" in tags and core <= {"zone", "time"} and words != ("zone",):
         return "zone", unknown
-    for role in ("estimated", "valid", "quality"):
+    for role in ("estimated", "valid", "quality", "remark"):
         if role in tags and "time" not in tags:
             return role, unknown
     if "unit" in tags and not unit and "id" not in tags:

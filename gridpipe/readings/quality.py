@@ -1,5 +1,6 @@
 """Values that are not measurements: flagged as estimated, or numbers that stand for "none"."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,7 @@ def _words(text: str) -> frozenset[str]:
 
 # With the codes of OPC (192) and of German market messages (220 true, 67 substituted).
 _MEASURED = _words(
-    "a act actual m measured metered real reel reelle reale r raw ok good g valid v validated "
+    "a act actual val m measured metered real reel reelle reale r raw ok good g valid v validated "
     "verified passed pass normal success w wahrerwert gemessen gultig medido misurato gemeten "
     "active connected online 0 00 0000 0x00 192 220"
 )
@@ -29,6 +30,9 @@ _NOT_MEASURED_STARTS = (
     *("estim", "subst", "interpol", "extrapol", "invalid", "miss", "error", "fail", "suspect"),
     *("edit", "manual", "calc", "ersatz", "gesch", "fehl", "ungultig", "gestort", "stimat"),
     *("finalsub", "forecast", "uncertain", "question", "bad", "imput", "reject", "default"),
+)
+_REMARKED = re.compile(
+    r"(?i)(?<!not )\b(estim|substitut|interpol|imputed|ersatzwert|gesch[aä]e?tzt)"
 )
 YES = _words("1 true t yes y x ja j oui si sim wahr vrai")
 NO = _words("0 false f no n nein non nee nao falsch faux")
@@ -76,6 +80,8 @@ class FlagReader:
         self._unknown: dict[str, dict[str, Callable[[], str]]] = defaultdict(dict)
 
     def estimated(self, column: Column, flags: Labels, place: Callable[[int], str]) -> Bools:
+        if column.role == "remark":
+            return flags.map(lambda remark: bool(_REMARKED.search(remark)), bool)
         if (measured := self._measured) is not None:
             return flags.map(lambda flag: flag.casefold() not in measured, bool)
         self._seen[column.header].update(flags.texts[:100])
@@ -94,7 +100,8 @@ class FlagReader:
                     f"Every row has {listed(unknown)} under {header!r}, taken as measured."
                 )
                 continue
-            remedy = setting(f'measured_flags = ["{next(iter(unknown))}"]')
+            good = sorted(flag for flag in self._seen[header] if flag and _is_measured(flag, ""))
+            remedy = setting(f'measured_flags = ["{next(iter(good or unknown))}"]')
             faults.add(
                 f"{next(iter(unknown.values()))()}: it is not known whether the flags "
                 f"{listed(unknown)} mark measured values. List all that do: {remedy}. If the "

@@ -14,56 +14,58 @@ from gridpipe.readings.headers import find_measure, find_phase, find_role
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.quality import NO, YES
 from gridpipe.readings.sheets import Sheet
-from gridpipe.readings.tables import Table, match_columns, read_table
+from gridpipe.readings.tables import Aliases, Table, match_columns, read_table
 from gridpipe.readings.words import squash
 
-_METER_COLUMNS = {
-    "meter_id": [],
-    "feeder_id": [],
-    "is_head": ["head", "head meter", "is head meter", "feeder head", "is source", "is root"],
+_HEAD = "head|headend|source|root|slack|transformer|trafo|substation|busbar"
+_COUNT = "count|cnt|qty|config|configuration|type"
+# In this order, since "is_feeder_head" names no feeder and "head_meter" no meter.
+_METER_COLUMNS: Aliases = {
+    "is_head": [
+        re.compile(r"(is)?(feeder)?head(meter)?(flag|yn|indicator)?|kopfzahler|trafozahler"),
+        re.compile(rf"is(feeder)?({_HEAD})(meter)?|({_HEAD})(meter)?flag"),
+    ],
     "phases": [
-        *("number of phases", "no of phases", "num phases", "n phases", "phase count"),
+        re.compile(rf"((number|no|num|nb|nr|n)(of)?|service|meter)?phases({_COUNT}|1(or)?3)?"),
+        re.compile(r"phase(count|cnt|qty)|(number|no|num|nb)ofphase|(num|n)phase"),
         *("phasen", "anzahl phasen", "phasenzahl", "fases", "nombre de phases"),
     ],
-    "phase": ["recorded phase", "connected phase", "phase id", "phase code", "phasing", "fase"],
-    "role": ["meter role", "meter type", "type"],
+    "phase": [
+        re.compile(
+            r"(recorded|connected|connection|gis|service|supply|meter)?phase"
+            rf"(id|code|label|name|recorded|onrecord|connection|abc|{_COUNT})?"
+        ),
+        *("phasing", "fase", "aussenleiter"),
+    ],
+    "role": ["meter role", "meter type", "type", "kind", "category", "function"],
+    "meter_id": [],
+    "feeder_id": [],
 }
-_HEAD_ROLES = {"head", "headmeter", "feederhead", "transformer", "substation", "source"}
+_HEAD_ROLE = re.compile(rf"(feeder)?({_HEAD})(meter)?")
 # Each unit of length, by how many of it make a kilometre.
 _PER_KM = {"km": 1.0, "m": 1e3, "mile": 1 / 1.609344, "mi": 1 / 1.609344, "kft": 1 / 0.3048}
 _PER_KM |= {"1000ft": _PER_KM["kft"], "ft": 1e3 / 0.3048}
-
-
-def _per_length(symbols: list[str], length: str) -> list[str]:
-    units = [f"{ohm} {per} {length}" for ohm in ("ohm", "ohms") for per in ("per", "")]
-    return [f"{symbol} {unit}" for symbol in symbols for unit in (*units, f"per {length}")]
-
-
-_CONDUCTOR_COLUMNS = {
+# Each unit of impedance per length, by its pattern and its size in ohms per km.
+_UNITS = {
+    f"{name}_per_{length}": (f"{ohm}(per)?{length}", size * per_km)
+    for name, ohm, size in (("ohm", "(ohms?)?", 1.0), ("mohm", "m(illi)?ohms?", 1e-3))
+    for length, per_km in _PER_KM.items()
+}
+_SYMBOLS = {
+    "r": "(ac)?(r|resistance|widerstand)(1|ac|pos|20)?",
+    "x": "(inductive)?(x|reactance|reaktanz)(1|l|pos)?",
+}
+_CONDUCTOR_COLUMNS: Aliases = {
     "conductor": [
-        *("conductor name", "conductor type", "conductor id", "cable", "cable type", "line type"),
-        *(
-            "linecode",
-            "std type",
-            "name",
-            "type",
-            "code",
-            "leiter",
-            "kabel",
-            "kabeltyp",
-            "typ",
-            "id",
-        ),
+        re.compile(r"(conductor|cable|wire)(name|type|id|code)?|line(type|code)|stdtype"),
+        *("name", "type", "code", "leiter", "kabel", "kabeltyp", "typ", "id"),
     ],
     "rx_ratio": ["r/x", "r to x", "r over x", "ratio r/x", "r/x verhaltnis"],
     "xr_ratio": ["x/r", "x to r", "x over r", "ratio x/r"],
     **{
-        f"{symbols[0]}_ohm_per_{length}": _per_length(symbols, length)
-        for symbols in (
-            ["r", "r1", "rac", "resistance", "widerstand"],
-            ["x", "x1", "reactance", "reaktanz"],
-        )
-        for length in _PER_KM
+        f"{symbol}_{unit}": [re.compile(f"{words}(in)?(?=m?(illi)?ohm|per){pattern}")]
+        for symbol, words in _SYMBOLS.items()
+        for unit, (pattern, _) in _UNITS.items()
     },
 }
 # Ratios are printed to two or three digits. Further apart than this, one column is wrong.
@@ -73,6 +75,7 @@ RATIO_TOLERANCE = 0.05
 def read_meters(source: pd.DataFrame | PathLike, *, options: ReadOptions) -> pd.DataFrame:
     """`feeder_id` ("" if not given), `meter_id`, `is_head` (NA), `phases` (0) and `phase` ("")."""
     table = read_table(source, _METER_COLUMNS, required=["meter_id"], options=options)
+    table.adopt("phases", _spell_phase_counts)
     meters, feeders = table.ids("meter_id"), table.ids("feeder_id")
     rows = zip(feeders, meters, _heads(table), *_phases(table), strict=True)
     kept: dict[tuple[str, str], tuple[object, ...]] = {}
@@ -96,7 +99,7 @@ def _word(cell: str) -> str:
 
 def _heads(table: Table) -> list[bool | None]:
     if "is_head" not in table:
-        return [squash(role) in _HEAD_ROLES or None for role in table.text("role")]
+        return [bool(_HEAD_ROLE.fullmatch(squash(role))) or None for role in table.text("role")]
     heads: list[bool | None] = []
     for index, cell in enumerate(table.text("is_head")):
         word = _word(cell)
@@ -113,6 +116,11 @@ def _phase_count(cell: str) -> int | None:
     if re.fullmatch(r"(3|three|tri|drei|poly)(p|ph|phase|phasig|fase|fasico)?|abc|l1l2l3", word):
         return 3
     return 0 if is_missing(cell) else None
+
+
+def _spell_phase_counts(cells: set[str]) -> bool:
+    """Whether a column such as "Service type" holds only words such as "3-phase"."""
+    return bool(cells) and all("ph" in cell.lower() and _phase_count(cell) for cell in cells)
 
 
 def _phases(table: Table) -> tuple[list[int], list[str]]:
@@ -149,7 +157,7 @@ def read_conductors(source: pd.DataFrame | PathLike, *, options: ReadOptions) ->
     nothing = np.full(len(table), np.nan)
     r, x = (
         next(
-            (values[n] * per for u, per in _PER_KM.items() if (n := f"{s}_ohm_per_{u}") in values),
+            (values[n] * size for u, (_, size) in _UNITS.items() if (n := f"{s}_{u}") in values),
             nothing,
         )
         for s in "rx"

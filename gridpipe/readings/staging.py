@@ -14,7 +14,6 @@ from gridpipe.readings.cells import Labels, NumberReader, id_fault
 from gridpipe.readings.columns import Column
 from gridpipe.readings.faults import Faults, rename_setting, setting
 from gridpipe.readings.headers import Kind, Measure, find_measure, find_phase, rename
-from gridpipe.readings.layout import Values
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.quality import FlagReader, find_sentinels
 from gridpipe.readings.records import Codes, Fate, Records, groups
@@ -22,6 +21,7 @@ from gridpipe.readings.rows import Batch, check_fields, check_untimed
 from gridpipe.readings.stamps import Stamps, read_stamps
 from gridpipe.readings.timing import Source
 from gridpipe.readings.units import Magnitudes
+from gridpipe.readings.values import Values
 from gridpipe.readings.zones import NO_TIME, fixed_offset, possible_instants, zone_of_stamp
 
 _PHASES = ("", "A", "B", "C", "Y")

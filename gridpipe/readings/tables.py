@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -27,7 +27,8 @@ _ROLES = {"meter_id": "meter", "feeder_id": "feeder"}
 _UNIT = re.compile(r"[-(\[ ]*(m?(ohms?|\u03a9|\u2126)( ?(/|per) ?\w+)?|k?m|ratio)?[)\]]?", re.I)
 _TOTALS = {"total", "sum", "summe"}
 
-Aliases = Mapping[str, Sequence[str]]
+# A pattern must match the whole of a header without its case, spaces and punctuation.
+Aliases = Mapping[str, Sequence[str | re.Pattern[str]]]
 
 
 class Table:
@@ -56,6 +57,12 @@ class Table:
         if name not in self._found:
             return [""] * len(self)
         return [clean_label(cells[self._found[name]]) for _, cells in self._rows]
+
+    def adopt(self, name: str, fits: Callable[[set[str]], bool]) -> None:
+        """If no header stands for this column, take the first whose distinct cells fit."""
+        for index in range(len(self._header)):
+            if name not in self and fits({cells[index].strip() for _, cells in self._rows} - {""}):
+                self._found[name] = index
 
     def ids(self, name: str) -> list[str]:
         """Like `text`, with a fault for each ID that a spreadsheet has turned into a number."""
@@ -135,7 +142,7 @@ def match_columns(header: list[str], columns: Aliases, renames: dict[str, str]) 
     order = sorted(range(len(header)), key=lambda index: meanings[index] == header[index])
     found: dict[str, int] = {}
     for name, aliases in columns.items():
-        places = [i for alias in (name, *aliases) for i in order if squashed[i] == squash(alias)]
+        places = [i for alias in (name, *aliases) for i in order if _is_alias(squashed[i], alias)]
         if name in _ROLES:
             roles = [(find_role(meaning), index) for index, meaning in enumerate(meanings)]
             places += [index for (role, _), index in sorted(roles) if role == _ROLES[name]]
@@ -143,6 +150,10 @@ def match_columns(header: list[str], columns: Aliases, renames: dict[str, str]) 
         if places:
             found[name] = min(places, key=lambda index: meanings[index] == header[index])
     return found
+
+
+def _is_alias(header: str, alias: str | re.Pattern[str]) -> bool:
+    return header == squash(alias) if isinstance(alias, str) else bool(alias.fullmatch(header))
 
 
 def _read(

@@ -13,7 +13,7 @@ from gridpipe.arrays import Ints
 from gridpipe.readings.cells import Labels
 from gridpipe.readings.columns import Column
 from gridpipe.readings.faults import Faults, setting
-from gridpipe.readings.layout import INTERVALS, Layout
+from gridpipe.readings.layout import Layout
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.sheets import Sheet
 from gridpipe.readings.stamps import (
@@ -24,6 +24,7 @@ from gridpipe.readings.stamps import (
     read_stamps,
     written_dates,
 )
+from gridpipe.readings.wide import INTERVALS
 from gridpipe.readings.zones import DAY, HOUR, MINUTE, NO_TIME, SECOND
 
 

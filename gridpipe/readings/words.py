@@ -65,6 +65,7 @@ _WORDS_BY_TAG = {
     "vee validation",
     "estimated": "estimated estimate est substituted ersatzwert geschatzt estime estimado "
     "interpolated invalid",
+    "remark": "note notes remark remarks comment comments bemerkung kommentar commentaire",
     "valid": "valid validated validity gultig",
     "multiplier": "multiplier mult ct ratio wandlerfaktor faktor factor scale scaling scaler "
     "scalar constant",

@@ -29,6 +29,18 @@ def test_overlaps_count_once_and_corrections_win(tmp_path):
     assert "replaced by a later value: 8" in summary
 
 
+@pytest.mark.parametrize(("measured", "estimated"), [("AMI", "Estimated"), ("A", "E")])
+def test_estimates_that_appear_only_far_down_a_file(measured, estimated):
+    table = truth(samples=600)
+    marks = np.where(table.index < 2300, measured, estimated)
+    assert_reads(table.assign(read_method=marks), table[:2300])
+
+
+def test_the_remedy_for_unknown_flags_keeps_the_known_good_one():
+    with pytest.raises(InputError, match=r'measured_flags = \["0"\]'):
+        read(TRUTH.assign(quality=TRUTH.index % 3))
+
+
 def test_a_later_gap_or_estimate_does_not_erase_a_measurement():
     later = [TRUTH[:8].assign(voltage_v=np.nan), TRUTH[:8].assign(p_kw=9.0, quality="E")]
     assert_reads([TRUTH, *later], TRUTH)
@@ -98,3 +110,40 @@ def test_power_alone_is_read_on_request():
     assert meters_by_feeder(loads, needs_voltage=False) == {"feeder": ["007", "M2", "NA"]}
     with pytest.raises(InputError, match="there is no voltage"):
         meters_by_feeder(loads)
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later"),
+    [
+        ("export_28-01-2026", "export_02-02-2026"),
+        ("export_12-31-2025", "export_01-02-2026"),
+        ("export_01-12-2026", "export_01-13-2026"),
+        ("export_31012026", "export_01022026"),
+        ("9.1.2026", "1.2.2026"),
+        ("20260131", "20260201"),
+        ("Jan_2026", "Feb_2026"),
+        ("31Dec2025", "01Jan2026"),
+        ("March 30", "April 2"),
+        ("readings_old", "readings_new"),
+        ("initial", "final"),
+    ],
+)
+def test_the_later_delivery_is_told_by_its_name(tmp_path, earlier, later):
+    write(tmp_path / f"{earlier}.csv", TRUTH[:8].assign(voltage_v=200.0))
+    write(tmp_path / f"{later}.csv", TRUTH[:8])
+    assert_reads(tmp_path, TRUTH[:8])
+
+
+@pytest.mark.parametrize(
+    ("header", "measured", "estimated"),
+    [
+        ("Notes", "", "* This data was estimated"),
+        ("Comment", "not estimated, door locked", "Substituted from last week"),
+        ("VEE_STATUS", "VAL", "EST"),
+        ("Src", "A", "E"),
+    ],
+)
+def test_estimates_marked_in_other_ways(header, measured, estimated):
+    is_estimate = TRUTH.index % 7 == 3
+    table = TRUTH.assign(**{header: np.where(is_estimate, estimated, measured)})
+    assert_reads(table, TRUTH[~is_estimate])

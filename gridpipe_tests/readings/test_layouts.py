@@ -319,3 +319,36 @@ def test_a_sheet_of_means_is_passed_over(tmp_path):
         TRUTH.groupby("meter_id")[VALUES].mean().to_excel(book, sheet_name="Summary")
         naive(TRUTH).to_excel(book, sheet_name="Data")
     assert "Passed over" in assert_reads(tmp_path / "r.xlsx", TRUTH)[1]
+
+
+def with_a_three_phase_head():
+    table = truth(samples=20)
+    head = table[table.meter_id == "head"]
+    phases = [head.assign(phase=p, voltage_v=head.voltage_v + n) for n, p in enumerate("ABC")]
+    return pd.concat([table.drop(head.index).assign(phase=""), *phases])
+
+
+@pytest.mark.parametrize("header", ["head_{}", "head L{}", "two rows"])
+def test_a_column_per_meter_with_a_three_phase_head(tmp_path, header):
+    table = with_a_three_phase_head()
+    for name in VALUES:
+        columns = table.pivot(index="timestamp", columns=["meter_id", "phase"], values=name)
+        if header != "two rows":
+            labels = dict(zip("ABC", "123" if "L" in header else "ABC", strict=True))
+            columns.columns = [header.format(labels[p]) if p else m for m, p in columns.columns]
+        write(tmp_path / f"{name}.csv", columns, index=True)
+    assert_reads(tmp_path, table, read_meters(table[["meter_id"]], options=ReadOptions()))
+
+
+def test_lettered_flats_are_meters_and_not_phases(tmp_path):
+    table = truth(samples=20, meters=("Flat A", "Flat B", "Flat C"))
+    for name in VALUES:
+        write(tmp_path / f"{name}.csv", wide(table, name), index=True)
+    assert_reads(tmp_path, table)
+
+
+def test_a_file_per_meter_whose_phase_column_is_empty(tmp_path):
+    table = with_a_three_phase_head().replace({"meter_id": {"NA": "M3"}})
+    for meter, rows in table.groupby("meter_id"):
+        write(tmp_path / f"{meter}.csv", rows.drop(columns="meter_id"))
+    assert_reads(tmp_path, table)

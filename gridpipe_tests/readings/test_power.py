@@ -112,6 +112,12 @@ def test_registers_read_at_the_start_of_the_voltages_interval():
     assert_reads(table, without_power(TRUTH.timestamp == TRUTH.timestamp.max()), rtol=1e-8)
 
 
+def test_energy_stamped_at_the_end_beside_voltages_stamped_at_the_start():
+    ends = KEYS.timestamp + pd.Timedelta(minutes=15)
+    energy = KEYS[["meter_id"]].assign(timestamp=ends, kwh=P / 4, kvarh=Q / 4).dropna()
+    assert "one interval earlier" in assert_reads([KEYS, energy], TRUTH)[1]
+
+
 def test_the_setting_overrides_what_the_values_suggest():
     table = KEYS.assign(kwh=counted(IMPORT, 0))
     assert read(table, energy="interval")[0].p_kw.max() == pytest.approx(4 * table.kwh.max())
@@ -185,3 +191,27 @@ def test_a_measured_power_comes_before_current_and_energy():
 
 def test_an_export_without_an_import_is_refused():
     assert "only active power is named as export" in refusal(KEYS.assign(export_kw=P))
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+def test_registers_are_paired_with_voltages_that_the_source_dominates(at_start):
+    table = truth(meters=("a", "b", "c", "d", "head"))
+    rng = np.random.default_rng(1)
+    table["voltage_v"] += np.repeat(rng.normal(0, 10, len(table) // 5), 5)
+    energy = table.p_kw / 4
+    register = 1000 + energy.groupby(table.meter_id).cumsum() - at_start * energy
+    lost = table.timestamp == table.timestamp.iloc[-at_start]
+    expected = table.assign(p_kw=table.p_kw.mask(lost), q_kvar=np.nan)
+    assert_reads(table[KEYS.columns].assign(kwh=register), expected, rtol=1e-8)
+
+
+def test_a_register_that_is_written_as_zero_when_not_read():
+    registers = {
+        "import_kwh": counted(IMPORT),
+        "export_kwh": counted(EXPORT, 7.0),
+        "import_kvarh": counted(Q / 4),
+        "export_kvarh": Q * 0 + 7,
+    }
+    sample = TRUTH.index.to_series() // 4
+    table = KEYS.assign(**{name: r * (sample % 20 != 5) for name, r in registers.items()})
+    assert_reads(table, without_power(FIRST | (sample % 20).isin([5, 6])), rtol=1e-8)

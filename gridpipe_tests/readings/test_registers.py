@@ -69,7 +69,7 @@ def test_conductors(tmp_path, text, r_ohm_per_km):
         ("conductor,rx_ratio,r_ohm_per_km,x_ohm_per_km\na,2,1,2\n", "r and x give 0.5"),
         ("conductor,rx_ratio\na,1,5\n", "more fields"),
         ("conductor,rx_ratio\n", "lists no conductors"),
-        ("wire,rx_ratio\na,1\n", "has no column 'conductor'"),
+        ("stuff,rx_ratio\na,1\n", "has no column 'conductor'"),
     ],
 )
 def test_unusable_conductors(tmp_path, text, cause):
@@ -84,3 +84,37 @@ def test_any_table_by_its_aliases(tmp_path):
     table = read_table(path, columns, required=["from_bus"], options=options)
     assert (table.text("from_bus"), table.numbers("r_ohm").tolist()) == (["01"], [1.5])
     assert "x_ohm" not in table
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "METER_ID,HEAD_FLAG,PHASE_CNT\nh,Y,3\na,N,1\n",
+        "meter,IsFeederHead,Service Type\nh,1,Three Phase\na,0,Single Phase\n",
+        "meter,is_transformer,connection\nh,1,3-phase\na,0,1-phase\n",
+        "head_meter?,meter,Phases (1 or 3)\nyes,h,3\nno,a,1\n",
+        "meter_id,meter_type,nb_phases\nh,Transformer meter,3\na,Residential,1\n",
+    ],
+)
+def test_other_spellings_of_the_head_and_the_phases(tmp_path, text):
+    meters = read_meters(write(tmp_path / "meters.csv", text), options=ReadOptions())
+    assert meters[["feeder_id", "meter_id", "phases"]].to_numpy().tolist() == [
+        ["", "h", 3],
+        ["", "a", 1],
+    ]
+    assert meters.is_head.fillna(False).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Cable Name,R' [mΩ/m],X' [mΩ/m]\na,0.2,0.08\n",
+        "conductor,r_mohm_per_km,x_mohm_per_km\na,200,80\n",
+        "conductor,R0 (ohm/km),R_pos (ohm/km),X_pos (ohm/km)\na,0.8,0.2,0.08\n",
+        "wire,AC Resistance (Ω/km),Inductive Reactance (Ω/km)\na,0.2,0.08\n",
+        "conductor,rx_ratio,R20 (Ω/km)\na,2.5,0.2\n",
+    ],
+)
+def test_other_spellings_of_a_conductors_impedance(tmp_path, text):
+    (conductor,) = read_conductors(write(tmp_path / "cables.csv", text), options=ReadOptions())
+    assert (conductor.r_ohm_per_km, conductor.rx_ratio) == pytest.approx((0.2, 2.5))
