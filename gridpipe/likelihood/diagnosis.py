@@ -32,6 +32,10 @@ FREE_FIT_WEIGHT = 0.25
 # Held-out error over the voltages' spread: a model is useless from one, noisy from the other.
 USELESS_ERROR_SHARE = 0.995
 NOISY_ERROR_SHARE = 0.7
+# Some meter's path resistance must stand out by the first. By the second it stands even where slow
+# noise, which the fit discounts, hides it in the held-out error.
+LEAST_Z = 3.0
+CONVINCING_Z = 6.0
 # Slow residuals point to unmetered load at a bus when they are this many times the fast ones, and
 # amount to this share of a typical customer's variation.
 UNMETERED_CONTRAST = 4.0
@@ -39,13 +43,14 @@ UNMETERED_SHARE = 0.15
 MAX_UNMETERED_PLACES = 5
 
 
-def check_voltages(prediction: Prediction, branches: int) -> Check:
+def check_voltages(prediction: Prediction, clearest_z: float) -> Check:
+    """clearest_z: the largest of the meters' path resistances in standard errors."""
     share = prediction.error_share
     message = (
         f"On {len(prediction.rows)} samples left out of the fit, the model misses the voltages by "
         f"{prediction.error_v:.2g} V RMS, against {prediction.spread_v:.2g} V without it."
     )
-    if not branches or not share < USELESS_ERROR_SHARE:
+    if clearest_z < (LEAST_Z if share < USELESS_ERROR_SHARE else CONVINCING_Z):
         return Check(
             "voltage_residual",
             False,
@@ -92,7 +97,7 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
         False,
         f"The grid {'looks' if share > LOOP_SHARE else 'may be'} meshed: the residuals behave like "
         f"current around a loop that passes near {ends}. Only radial feeders can be modelled, so "
-        "check for a closed tie or a second supply.",
+        "check for a closed tie, a second supply, or voltages under the wrong meters.",
         blocking=share > LOOP_SHARE,
     )
 

@@ -92,7 +92,13 @@ def linearise(
         noise = estimate_noise(spectrum, load_power, sight, live, floor, previous.noise.scale)
     spectrum, loads = _weigh(spectrum, loads, noise)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
-    cross = noise.apply(spectrum).T @ loads
+    products = np.array([spectrum[band].T @ loads[band] for band in noise.bands])
+    if previous is not None:
+        # A meter's power is missing with its voltage, so its own load counts the gaps already. With
+        # its residuals scaled up for them too, the step in its own branch would overshoot.
+        column = np.arange(loads.shape[1])
+        products[:, column % len(response), column] *= np.tile(observed.seen.mean(axis=0), 2)
+    cross = (noise.precision @ products).sum(axis=0)
     moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
     return Linearised(moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous))
 

@@ -70,10 +70,11 @@ def refine_model(
     observed = observe(samples, phase, np.ones(len(held_out), dtype=bool), taps)
     refined = refine(observed, trained, library, options.loss)
     topology, path_r_std, own = _describe(topology, observed, refined, library)
+    path_r = topology.branches["r_ohm"].to_numpy() @ observed.by_channel(trained.clades)
     checks = (
         check_radiality(observed, refined.linear, refined.fit.estimate),
         check_relaxations(swept),
-        check_voltages(prediction, len(topology.branches)),
+        check_voltages(prediction, float(np.max(path_r / (path_r_std + 1e-300)))),
     )
     findings += Findings(checks) + own
     return assemble_model(samples, topology, prediction, findings, path_r_std_ohm=path_r_std)
@@ -135,7 +136,8 @@ def _describe(
     findings = Findings(
         notes=remarks.impedance_notes(observed, x_over_r, own_only, mutual_unseen)
         + locate_unmetered(observed, refined.linear, estimate, buses, topology.rotation),
-        flags=remarks.gain_flags(topology.channels["meter_id"], estimate.gain, gain_std),
+        flags=remarks.gain_flags(topology.channels["meter_id"], estimate.gain, gain_std)
+        + remarks.misfit_flags(topology.channels["meter_id"], observed, refined.linear.noise.scale),
         figures=figures,
     )
     path_r_std = np.where(observed.meter == HEAD, 0, path_r_std[observed.meter])

@@ -27,9 +27,10 @@ FOLLOWING_SLOPE = 0.5
 # lowers its own. Opposition is accepted from this share, at this many standard errors.
 LEAST_OPPOSITION = 0.04
 OPPOSITION_Z = 3.5
-# With few meters the test is weak and a tree is cheap, so less is enough to try three groups.
-HINT_Z = 1.0
+# With few meters the test is weak and a tree is cheap, so a hint is enough to try three groups.
 MANY_METERS = 60
+HINT_Z = 1.0
+LEAST_TO_GROUP = 4  # among fewer meters, three groups would leave no voltages to compare
 MAX_CLUSTERS = 8  # more than three, since an odd meter or lateral can take up a cluster
 LEAST_GROUP_SHARE = 0.1  # a smaller cluster is more likely such a one than a phase
 
@@ -68,7 +69,7 @@ def first_phases(observed: Observations, records: Records) -> Ints:
     phase = np.where(records.fixed, records.hint, ALL_PHASES)
     customers = records.open & (observed.meter != HEAD)
     group = follow_head(observed, records)
-    if group is None and customers.sum() > 3:
+    if group is None and customers.sum() >= LEAST_TO_GROUP:
         group = _group_by_coupling(observed, records, customers)
     if group is None:
         return one_group(observed, records)
@@ -84,7 +85,7 @@ def reports_each_phase(observed: Observations) -> Bools:
 
 def one_group(observed: Observations, records: Records) -> Ints:
     """The phases where nothing tells meters apart: one for all, or else a balanced feeder."""
-    if not records.single.any():
+    if not records.single.any() and records.fixed.sum() != 1:
         return np.full(len(records.hint), ALL_PHASES)
     voters = records.fixed if records.fixed.sum() == 1 else records.open
     votes = records.hint[voters & (records.hint != ALL_PHASES)]
@@ -141,7 +142,7 @@ def _group_by_coupling(observed: Observations, records: Records, customers: Bool
         _opposition(shared, cluster == a, cluster == b) for a, b in combinations(seeds, 2)
     )
     needed = HINT_Z if len(shared) < MANY_METERS else OPPOSITION_Z
-    if clearest > needed or records.single.any():
+    if clearest > needed or (records.single | records.fixed).any():
         return name_groups(_grow(shared, cluster, seeds), hint)
     return None
 

@@ -67,8 +67,9 @@ def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
 
     odds = _channel_odds(learned, view) + RECORD_ODDS * _is(hint) * (hint != ALL_PHASES)[:, None]
     odds[~records.free, 3] = -np.inf
-    # A phase that nothing else is on has no voltage to compare with, so no meter moves there.
-    in_use = _is(phase).sum(axis=0) > 0
+    # A phase on which nothing stays has no voltage to compare with, so no meter moves there.
+    stays = ~records.open | (odds.argmax(axis=1) == _is(phase).argmax(axis=1))
+    in_use = _is(phase)[stays].sum(axis=0) > 0
     in_use[3] = in_use[:3].all()
     odds[~(in_use | _is(phase))] = -np.inf
     best = (odds + LEAST_MOVE_ODDS * _is(phase)).argmax(axis=1)

@@ -15,6 +15,9 @@ SURE_PHASE = 0.9  # the confidence from which a record is contradicted
 # A power gain is flagged from this far off, and this many standard errors: beyond any meter class.
 ODD_GAIN = 0.1
 ODD_GAIN_Z = 5.0
+# A voltage fits poorly at this many times the usual error, taken as at least a good meter's noise.
+POOR_FIT = 6.0
+LEAST_USUAL_NOISE = 2e-4
 
 
 def phase_flags(channels: pd.DataFrame, records: Records) -> tuple[Flag, ...]:
@@ -91,6 +94,23 @@ def impedance_notes(
             "do not show their zero-sequence impedance. It follows the feeder's typical ratio."
         )
     return tuple(Note("assumption", message) for message in assumed)
+
+
+def misfit_flags(meter_ids: pd.Series, observed: Observations, scale: Floats) -> tuple[Flag, ...]:
+    """scale: each channel's own noise as the fit feels it, which gaps have widened."""
+    share = observed.seen.mean(axis=0)
+    error = scale * np.sqrt(share)
+    usual = max(float(np.median(error[share > 0])), LEAST_USUAL_NOISE)
+    poor = error > POOR_FIT * usual
+    return tuple(
+        Flag(
+            meter,
+            "poor_fit",
+            f"The model misses its voltage {times:.0f} times as far as the others', so its place "
+            "is in doubt. It may be faulty, beside unmetered load, or fed from elsewhere.",
+        )
+        for meter, times in zip(meter_ids[poor], error[poor] / usual, strict=True)
+    )
 
 
 def gain_flags(meter_ids: pd.Series, gain: Floats, log_std: Floats) -> tuple[Flag, ...]:

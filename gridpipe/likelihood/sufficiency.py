@@ -6,7 +6,9 @@ from gridpipe.errors import FeederError
 from gridpipe.findings import Check, Findings
 from gridpipe.results import MeterSamples
 
-LEAST_SAMPLES = 48  # fewer leave nothing to estimate the noise from, or to validate on
+# With fewer samples than these, the noise is too poorly known for the confidences to hold.
+LEAST_SAMPLES = 96
+SAMPLES_PER_METER = 1.5
 # A load counts as varying from this standard deviation over its RMS: more than meter noise.
 LEAST_VARIATION = 0.025
 LEAST_VARYING_SHARE = 0.2
@@ -30,7 +32,7 @@ def check_readings(samples: MeterSamples) -> Findings:
 
 
 def _check_count(samples: int, meters: int) -> Check:
-    needed = max(LEAST_SAMPLES, meters)
+    needed = max(LEAST_SAMPLES, int(SAMPLES_PER_METER * meters))
     message = f"There are {samples} samples for {meters} meters, and at least {needed} are needed."
     if samples < needed:
         message = f"Too few samples. {message} Use a longer period or a shorter interval."

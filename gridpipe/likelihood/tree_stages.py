@@ -11,9 +11,9 @@ from gridpipe.likelihood import remarks
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.iterate import Learned, grow_tree
 from gridpipe.likelihood.joint import expected_pool
-from gridpipe.likelihood.observations import LAGS, Observations, held_out_samples, observe
+from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
 from gridpipe.likelihood.phase_count import join_false_groups
-from gridpipe.likelihood.phase_groups import Records, first_phases, read_records
+from gridpipe.likelihood.phase_groups import LEAST_TO_GROUP, Records, first_phases, read_records
 from gridpipe.likelihood.phase_review import Review, renamed, review_phases
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared
 from gridpipe.likelihood.sufficiency import check_readings
@@ -116,4 +116,7 @@ def _settle_phases(learned: Learned, records: Records) -> tuple[Learned, Review]
         if not observed.terminals.unbalanced:
             return learned, replace(review, mirrored=False)
     confidence = np.where(unsettled, np.minimum(1 - review.confidence, 0.5), review.confidence)
+    if (records.open & (learned.observed.meter != HEAD)).sum() < LEAST_TO_GROUP:
+        untested = len(np.unique(current)) == 1 and not records.fixed.any()
+        confidence = np.minimum(confidence, 0.5 if untested else 1)
     return learned, replace(review, confidence=confidence, mirrored=mirrored)

@@ -1,15 +1,12 @@
 """Complete load series from readings with gaps. A power flow needs every load at every sample."""
 
 import numpy as np
-import pandas as pd
 
 from gridpipe.arrays import Complexes, Floats, Ints
 from gridpipe.results import MeterSamples
 
 # Reactive over active power where no meter reports it: a power factor of 0.95.
 ASSUMED_Q_OVER_P = 0.33
-# A meter that starts within this time of another's end is taken to replace it.
-SWAP_TIME = pd.Timedelta(days=1)
 
 
 def fill_gaps(samples: MeterSamples) -> Complexes:
@@ -29,9 +26,7 @@ def fill_gaps(samples: MeterSamples) -> Complexes:
     q_var[:, without_q] = _q_over_p(p_w[:, ~without_q], q_var[:, ~without_q]) * np.maximum(
         p_w[:, without_q], 0
     )
-    power_va = p_w + 1j * q_var
-    _count_swapped_meters_once(power_va, samples)
-    return power_va
+    return p_w + 1j * q_var
 
 
 def _fill_series(series: Floats, hour: Ints) -> Floats:
@@ -60,15 +55,3 @@ def _fill_series(series: Floats, hour: Ints) -> Floats:
 def _q_over_p(p_w: Floats, q_var: Floats) -> float:
     consumed = np.maximum(p_w, 0).sum()
     return float(q_var.sum() / consumed) if consumed > 0 else ASSUMED_Q_OVER_P
-
-
-def _count_swapped_meters_once(power_va: Complexes, samples: MeterSamples) -> None:
-    """Where one meter ends as another starts, neither draws power in the other's time."""
-    known = ~np.isnan(samples.p_w)
-    first, last = known.argmax(axis=0), len(known) - 1 - known[::-1].argmax(axis=0)
-    times = samples.times
-    starters = np.flatnonzero(times[first] - times[0] > SWAP_TIME)
-    for old in np.flatnonzero(times[-1] - times[last] > SWAP_TIME):
-        for new in starters[abs(times[first[starters]] - times[last[old]]) <= SWAP_TIME]:
-            power_va[last[old] + 1 :, old] = 0
-            power_va[: first[new], new] = 0

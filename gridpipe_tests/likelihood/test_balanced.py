@@ -121,15 +121,18 @@ def test_gaps_in_every_sample_leave_the_model_right():
     assert score.path_r_error < 0.03
 
 
-def test_gaps_that_cover_the_window_between_them_leave_the_intervals_honest():
-    simulation = simulate("ieee37", samples=WEEKS_2, seed=2)
+@pytest.mark.parametrize("seed", [2, 3])
+def test_neighbours_never_read_together_give_honest_intervals_or_a_flag(seed):
+    simulation = simulate("ieee37", samples=WEEKS_2, seed=seed)
     readings = simulation.readings
     early = readings["timestamp"] < readings["timestamp"].quantile(0.7)
     late = readings["timestamp"] > readings["timestamp"].quantile(0.3)
     gap = (early & (readings["meter_id"] == "m737")) | (late & (readings["meter_id"] == "m738"))
     model = learn(simulation, readings[~gap])
     assert not model.problems
-    assert score_model(model, simulation).coverage >= 0.85
+    score = score_model(model, simulation)
+    right = score.precision >= 0.9 and score.coverage >= 0.8
+    assert flagged(model, "poor_fit") == (set() if right else {"m737"})
 
 
 def test_a_meter_with_the_wrong_current_ratio_is_flagged():

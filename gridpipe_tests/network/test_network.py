@@ -51,12 +51,3 @@ def test_gaps_are_filled_from_neighbouring_readings():
     filled = fill_gaps(samples)[:, 1].real
     assert np.array_equal(filled[::2], true[::2])
     assert np.std((filled - true)[5::10]) < 0.7 * np.std(true)
-
-
-def test_a_swapped_meters_load_counts_once():
-    samples = true_samples(simulate("ieee13", meters="exact", samples=960))
-    for power in (samples.p_w, samples.q_var):
-        power[400:, 1] = power[:400, 2] = np.nan
-    filled = fill_gaps(samples)
-    assert not filled[400:, 1].any()
-    assert not filled[:400, 2].any()
