@@ -1,19 +1,19 @@
-"""The stages between cleaned samples and the model, for either method.
+"""The stages between cleaned samples and the model, for either method. `sweep_layers` is one.
 
 `learn` and the Dagster assets both call these. Each raises `FeederError` if it cannot go on, and
 otherwise reports doubts as checks, so that a failed model can still be explained.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
 
+from gridpipe.impedance.sweep import join_layers, sweep_layers
 from gridpipe.network.conductors import Library
 from gridpipe.network.model import GridModel
 from gridpipe.network.tree import Tree
 from gridpipe.options import LearnOptions
-from gridpipe.results import LaplacianEstimate, LayerResult, MeterSamples, Topology
+from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
 
 def estimate_laplacian(samples: MeterSamples, options: LearnOptions) -> LaplacianEstimate:
@@ -45,23 +45,6 @@ def layer_branches(topology: Topology) -> Topology:
     return replace(topology, branches=branches.reset_index(drop=True))
 
 
-def sweep_layer(
-    samples: MeterSamples,
-    topology: Topology,
-    layer: int,
-    below: LayerResult | None,
-    library: Library,
-    options: LearnOptions,
-) -> LayerResult:
-    """One layer's impedances, from the flows of the layer `below` (None for the deepest).
-
-    A layer that the feeder lacks gives empty tables.
-    """
-    from gridpipe.impedance.sweep import fit_layer
-
-    return fit_layer(samples, topology, layer, below, library, options)
-
-
 def build_model(
     samples: MeterSamples,
     estimate: LaplacianEstimate,
@@ -80,17 +63,9 @@ def build_model(
     return refine_model(samples, estimate, topology, swept, library, options)
 
 
-def join_layers(layers: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Several layers' `LayerResult.branches` as one table."""
-    return pd.concat([layer for layer in layers if len(layer)] or layers[:1], ignore_index=True)
-
-
 def learn_samples(samples: MeterSamples, library: Library, options: LearnOptions) -> GridModel:
     """Run every stage in this process, without Dagster or a store."""
     estimate = estimate_laplacian(samples, options)
     topology = layer_branches(cluster_topology(samples, estimate, options))
-    below, layers = None, []
-    for layer in range(max(topology.branches["layer"], default=1), 0, -1):
-        below = sweep_layer(samples, topology, layer, below, library, options)
-        layers.append(below.branches)
-    return build_model(samples, estimate, topology, join_layers(layers), library, options)
+    swept = join_layers(sweep_layers(samples, topology, library, options))
+    return build_model(samples, estimate, topology, swept, library, options)

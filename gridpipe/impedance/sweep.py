@@ -45,7 +45,11 @@ def fit_layer(
     library: Library,
     options: LearnOptions,
 ) -> LayerResult:
-    """See `stages.sweep_layer`. On an unbalanced feeder, flows of phase "" are the phases' mean."""
+    """One layer's impedances, from the flows of the layer `below` (None for the deepest).
+
+    A layer that the feeder lacks gives empty tables. On an unbalanced feeder, flows of phase "" are
+    the phases' mean.
+    """
     table = topology.branches
     here = np.flatnonzero(table["layer"].to_numpy() == layer)
     branches: list[tuple] = []
@@ -75,15 +79,25 @@ def fit_layer(
     )
 
 
+def sweep_layers(
+    samples: MeterSamples, topology: Topology, library: Library, options: LearnOptions
+) -> dict[int, LayerResult]:
+    """Each layer's result, from the deepest up. A feeder without branches has one empty layer."""
+    below, layers = None, {}
+    for layer in range(max(topology.branches["layer"], default=1), 0, -1):
+        below = layers[layer] = fit_layer(samples, topology, layer, below, library, options)
+    return layers
+
+
+def join_layers(layers: dict[int, LayerResult]) -> pd.DataFrame:
+    return pd.concat([layer.branches for layer in layers.values()], ignore_index=True)
+
+
 def fit_all_layers(
     samples: MeterSamples, topology: Topology, library: Library, options: LearnOptions
 ) -> pd.DataFrame:
     """Every layer's `LayerResult.branches`, in the order of the topology's."""
-    below, layers = None, []
-    for layer in range(topology.branches["layer"].max(), 0, -1):
-        below = fit_layer(samples, topology, layer, below, library, options)
-        layers.append(below.branches)
-    return in_order_of(topology, pd.concat(layers))
+    return in_order_of(topology, join_layers(sweep_layers(samples, topology, library, options)))
 
 
 def in_order_of(topology: Topology, swept: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.findings import Check, Note
-from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.estimate import Estimate, nest, within
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.shared import ridge_regression, whitened
@@ -134,7 +134,7 @@ def locate_unmetered(
     noise, clades = linear.noise, estimate.clades
     if len(noise.bands) < 2 or not len(clades):
         return ()
-    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    above = within(clades, clades)
     shared = [above * part @ observed.by_channel(clades) for part in estimate.impedance.T]
     sight = observed.terminals.phase_weights
     phasors = PHASORS[: sight.shape[1]]

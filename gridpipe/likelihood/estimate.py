@@ -22,6 +22,11 @@ def nest(clades: Bools) -> tuple[Ints, Ints]:
     return parent, home
 
 
+def within(inner: Bools, outer: Bools) -> Bools:
+    """(inner, outer): whether the one set of meters lies wholly in the other."""
+    return inner.astype(np.float32) @ outer.T.astype(np.float32) == inner.sum(axis=1)[:, None]
+
+
 @dataclass(frozen=True)
 class Pool:
     """What a feeder's branches have in common: x1, mutual r and mutual x, each over r1.

@@ -84,7 +84,7 @@ def linearise(
         residual = allow_for_gaps(observed, residual, response, previous.noise.overall)
         residual = clip_outliers(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
-    sight, live = observed.terminals.phase_weights, observed.seen.any(axis=0)
+    sight, live = observed.terminals.phase_weights, observed.seen.sum(axis=0) > 0
     if previous is None or (searching and _is_misfit(observed, spectrum)):
         noise = independent_noise(spectrum, sight, live, floor)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.likelihood.estimate import ROOT, nest
+from gridpipe.likelihood.estimate import ROOT, nest, within
 from gridpipe.likelihood.iterate import Learned
 from gridpipe.likelihood.phase_groups import Records
 from gridpipe.likelihood.shared import whitened
@@ -167,7 +167,7 @@ def _channel_odds(learned: Learned, view: _View) -> Floats:
     observed, estimate = learned.observed, learned.estimate
     clades, count = estimate.clades, len(observed.meter)
     loading = estimate.effects(observed, clades, estimate.impedance).loading
-    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    above = within(clades, clades)
     bus_loading = np.vstack([above, np.zeros(len(clades))]) @ loading
     drops = [view.loads @ w.T for w in bus_loading]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.candidates import conflicts
-from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.estimate import Estimate, nest, within
 from gridpipe.likelihood.priors import Penalty
 from gridpipe.likelihood.stepwise import TreeFit
 
@@ -37,7 +37,7 @@ def regraft(fit: TreeFit, penalty: Penalty) -> tuple[Estimate, Bools]:
     """The tree after the regrafts that pay and do not interfere, and the sets of meters changed."""
     clades = fit.estimate.clades
     parent, home = nest(clades)
-    above = clades.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)[:, None]
+    above = within(clades, clades)
     alone = np.flatnonzero(~clades[clades.sum(axis=1) == 1].any(axis=0))
     movers = np.vstack([clades, np.eye(clades.shape[1], dtype=bool)[alone]])
     direction = np.vstack([fit.direction, np.tile(fit.estimate.pool.direction, (len(alone), 1))])
@@ -83,7 +83,7 @@ def _promising(
     places = np.vstack([above, above - np.eye(branches) / 2, np.zeros(branches)]) * fit.size
     pull, cost = _held_move(fit, movers, direction, start, places)
     clades = fit.estimate.clades
-    inside = movers.astype(np.float32) @ clades.T.astype(np.float32) == clades.sum(axis=1)
+    inside = within(clades, movers).T
     here = np.arange(branches) == start[:, None]
     barred = np.hstack([inside | here, inside])
     pull, cost = pull[:, :-1], np.maximum(cost[:, :-1], 1e-300)

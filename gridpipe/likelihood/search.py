@@ -6,7 +6,7 @@ import numpy as np
 
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.likelihood.candidates import conflicts, neighbouring_clades
-from gridpipe.likelihood.estimate import Estimate, nest
+from gridpipe.likelihood.estimate import Estimate, nest, within
 from gridpipe.likelihood.normal import Moments
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.priors import Penalty
@@ -115,8 +115,8 @@ def _local_round(fit: TreeFit, near: Bools, penalty: Penalty) -> tuple[Estimate,
 def _buses_near(clades: Bools, changed: Bools) -> Bools:
     """(branches + 1,): the buses at which the changed sets of meters hang, and their neighbours."""
     parent = nest(clades)[0]
-    holds = np.vstack([clades, np.ones(clades.shape[1], dtype=bool)]).astype(np.float32)
-    covers = holds @ changed.T.astype(np.float32) == changed.sum(axis=1)
+    holds = np.vstack([clades, np.ones(clades.shape[1], dtype=bool)])
+    covers = within(changed, holds).T
     near = np.zeros(len(holds), dtype=bool)
     near[np.where(covers, holds.sum(axis=1, keepdims=True), np.inf).argmin(axis=0)] = True
     wider = near.copy()

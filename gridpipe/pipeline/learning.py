@@ -236,14 +236,10 @@ class Learning:
         return codec.encode("layered_branches", topology)
 
     def _layer_impedances(self) -> Tables:
-        below, layers, library = None, {}, self._library()
-        for layer in range(max(self.topology.branches["layer"], default=1), 0, -1):
-            below = layers[layer] = stages.sweep_layer(
-                self.samples, self.topology, layer, below, library, self.options
-            )
+        layers = stages.sweep_layers(self.samples, self.topology, self._library(), self.options)
         flows = {layer: result.flows for layer, result in layers.items()}
         return {
-            "layer_impedances": stages.join_layers([layer.branches for layer in layers.values()]),
+            "layer_impedances": stages.join_layers(layers),
             "layer_flows": codec.flows_table(self.samples.times, flows),
         }
 

@@ -1,3 +1,0 @@
-from gridpipe_tests.homes import home
-
-__all__ = ["home"]
