@@ -16,10 +16,10 @@ from gridpipe.network.prediction import Prediction
 
 # A misfit below this share of the modelled drops does no harm, however clearly it shows.
 MATERIAL_SHARE = 0.01
-# The share of the strongest residual pattern that current around a loop must explain to fail the
-# model, and to cast doubt on it. Unmetered loads stay lower, for lack of reciprocity.
-LOOP_SHARE = 0.3
-POSSIBLE_LOOP_SHARE = 0.15
+# The shares of the strongest residual pattern that current around a loop must explain to cast doubt
+# on the model, and to fail it. Unmetered load mimics a little, so beside it more is needed.
+LOOP_SHARES = (0.06, 0.15)
+LOOP_SHARES_BESIDE_UNMETERED = (0.3, 0.5)
 # A loop, and the wrong tree that mimics it, leave a few patterns. Many would fit anything.
 MAX_PATTERNS = 4
 METERS_PER_PATTERN = 8
@@ -89,16 +89,17 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
     patterns = np.linalg.eigh(free.T @ free)[1][:, -count:]
     pattern = patterns[:, -1]
     share, energy = _loop_fit(judged @ pattern, loads, patterns)
-    if energy < MATERIAL_SHARE**2 * modelled / 2 or share < POSSIBLE_LOOP_SHARE:
+    possible, likely = LOOP_SHARES_BESIDE_UNMETERED if linear.drifting else LOOP_SHARES
+    if energy < MATERIAL_SHARE**2 * modelled / 2 or share < possible:
         return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
     ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))
     return Check(
         "radiality",
         False,
-        f"The grid {'looks' if share > LOOP_SHARE else 'may be'} meshed: the residuals behave like "
+        f"The grid {'looks' if share > likely else 'may be'} meshed: the residuals behave like "
         f"current around a loop that passes near {ends}. Only radial feeders can be modelled, so "
         "check for a closed tie, a second supply, or voltages under the wrong meters.",
-        blocking=share > LOOP_SHARE,
+        blocking=share > likely,
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.noise import Noise, estimate_noise, independent_noise
+from gridpipe.likelihood.noise import Noise, drifts, estimate_noise, independent_noise
 from gridpipe.likelihood.normal import Moments
 from gridpipe.likelihood.observations import Observations, to_spectrum
 from gridpipe.likelihood.pseudo_residuals import allow_for_gaps, clip_outliers
@@ -31,6 +31,7 @@ COMMON_PATTERN_WEIGHT = 0.03
 # by chance. Judging that takes this many more samples than regressors.
 MISFIT_SHARE = 0.7
 LEAST_FREEDOM = 10
+SAMPLES_PER_REGRESSOR = 3  # with fewer, the loads could explain any slow residual
 RIDGE = 1e-12
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 
@@ -50,6 +51,7 @@ class Linearised:
     flow: FlowState
     offset: Floats
     tolerance: float
+    drifting: bool
 
     @property
     def level(self) -> float:
@@ -90,7 +92,8 @@ def linearise(
     else:
         load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
         noise = estimate_noise(spectrum, load_power, sight, live, floor, previous.noise.scale)
-    spectrum, loads = _weigh(spectrum, loads, noise)
+    drifting = noise.coloured and _drifts(observed, spectrum, noise)
+    spectrum, loads = _weigh(spectrum, loads, noise, drifting)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     products = np.array([spectrum[band].T @ loads[band] for band in noise.bands])
     if previous is not None:
@@ -100,7 +103,9 @@ def linearise(
         products[:, column % len(response), column] *= np.tile(observed.seen.mean(axis=0), 2)
     cross = (noise.precision @ products).sum(axis=0)
     moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
-    return Linearised(moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous))
+    return Linearised(
+        moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous), drifting
+    )
 
 
 def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
@@ -115,6 +120,15 @@ def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
     return bool(freedom >= LEAST_FREEDOM and unexplained < (1 - MISFIT_SHARE) * total)
 
 
+def _drifts(observed: Observations, spectrum: Floats, noise: Noise) -> bool:
+    """Whether slow residuals remain beyond the loads' reach. Merged branches leave none there."""
+    basis = observed.load_basis
+    if len(basis) >= SAMPLES_PER_REGRESSOR * basis.shape[1]:
+        left = 1 - np.einsum("kr,kr->k", basis, basis)
+        spectrum = (spectrum - basis @ (basis.T @ spectrum)) / np.sqrt(left[:, None] + 1e-6)
+    return drifts(spectrum, observed.terminals.phase_weights, noise.scale)
+
+
 def _definite(matrices: Floats) -> Floats:
     """With a trace of the identity added, so that a branch of which the readings say nothing, such
     as one without load, has a huge variance instead of one made of rounding errors."""
@@ -122,7 +136,7 @@ def _definite(matrices: Floats) -> Floats:
     return matrices + RIDGE * mean[:, None, None] * np.eye(matrices.shape[1])
 
 
-def _weigh(spectrum: Floats, loads: Floats, noise: Noise) -> tuple[Floats, Floats]:
+def _weigh(spectrum: Floats, loads: Floats, noise: Noise, drifting: bool) -> tuple[Floats, Floats]:
     """Both spectra under the frequency weights, the loads' common pattern played down if need be.
 
     Slow residuals are mostly unmetered load, which follows the same days and weather as the metered
@@ -130,7 +144,7 @@ def _weigh(spectrum: Floats, loads: Floats, noise: Noise) -> tuple[Floats, Float
     """
     root = np.sqrt(noise.weight[:, None])
     spectrum, loads = spectrum * root, loads * root
-    if noise.drifts:
+    if drifting:
         active = loads[:, : len(noise.scale)]
         unit = active / (np.linalg.norm(active, axis=0) + 1e-300)
         common = unit @ np.linalg.eigh(unit.T @ unit)[1][:, -1]

@@ -23,7 +23,7 @@ MAX_CONTRAST = 1e-6
 # Residuals count as coloured when some direction's slow and fast variances differ by this many
 # standard errors. The largest of a thousand white ones stays below it.
 COLOURED_Z = 4.5
-DRIFT_RATIO = 2.0  # branches too short to see leave less than this
+DRIFT_RATIO = 1.3  # less than this, however clear, is too little load to bias a fit
 # Squared residuals pooled for one frequency weight: enough for an error of a tenth.
 VALUES_PER_WEIGHT = 200
 
@@ -37,7 +37,6 @@ class Noise:
     weight: (rows,), each frequency's precision relative to its band's.
     overall: (channels, channels), the precision of one sample.
     scale: (channels,), the standard deviation of what a channel shares with no other.
-    drifts: whether slow changes dominate some direction of the noise.
     """
 
     bands: tuple[slice, ...]
@@ -45,7 +44,10 @@ class Noise:
     weight: Floats
     overall: Floats
     scale: Floats
-    drifts: bool
+
+    @property
+    def coloured(self) -> bool:
+        return bool((self.weight != 1).any())
 
     def apply(self, spectrum: Floats) -> Floats:
         """(rows, channels) times each band's precision."""
@@ -63,7 +65,7 @@ def independent_noise(residual: Floats, sight: Floats, live: Bools, floor: float
     basis = np.zeros((len(scale), live.sum() - np.linalg.matrix_rank(sight[live])))
     basis[live] = _contrasts(sight[live], scale[live])
     precision, rows = basis @ basis.T, len(residual)
-    return Noise((slice(0, rows),), precision[None], np.ones(rows), precision, scale, False)
+    return Noise((slice(0, rows),), precision[None], np.ones(rows), precision, scale)
 
 
 def estimate_noise(
@@ -95,8 +97,8 @@ def estimate_noise(
     overall = _precision(folds, basis, lowest)
     bands: tuple[slice, ...] = (slice(0, rows),)
     weight, precisions = np.ones(rows), [overall]
-    coloured, drifts = _colour(contrasts, folds.mean(axis=0))
-    if coloured:
+    z = _slow_excess(contrasts, folds.mean(axis=0))[1]
+    if max(np.abs(z).max(), abs(z.sum()) / np.sqrt(len(z))) > COLOURED_Z:
         bands = _bands(rows)
         pooled = max(4, VALUES_PER_WEIGHT // basis.shape[1])
         power = np.einsum("kc,kc->k", residual @ overall, residual) / basis.shape[1]
@@ -118,13 +120,15 @@ def estimate_noise(
     full_scale = np.full(channels, np.median(scale))
     full_scale[live] = scale
     return Noise(
-        bands,
-        np.array([widened(p) for p in precisions]),
-        weight,
-        widened(overall),
-        full_scale,
-        drifts,
+        bands, np.array([widened(p) for p in precisions]), weight, widened(overall), full_scale
     )
+
+
+def drifts(residual: Floats, sight: Floats, scale: Floats) -> bool:
+    """Whether slow changes clearly dominate some direction of this spectrum."""
+    contrasts = residual @ _contrasts(sight, scale)
+    ratio, z = _slow_excess(contrasts, contrasts.T @ contrasts)
+    return bool(((z > COLOURED_Z) & (ratio > DRIFT_RATIO)).any())
 
 
 def _contrasts(sight: Floats, scale: Floats) -> Floats:
@@ -171,15 +175,13 @@ def _own_scale(
     return np.maximum(updated, max(floor, np.median(own) / 10))
 
 
-def _colour(contrasts: Floats, covariance: Floats) -> tuple[bool, bool]:
-    """Whether the spectrum's slowest tenth differs from the whole, and whether it dominates."""
+def _slow_excess(contrasts: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """By principal direction: the slowest tenth's variance over the whole's, and its z-score."""
     slow = max(len(contrasts) // 10, 2)
     power = (contrasts @ np.linalg.eigh(covariance)[1]) ** 2 + 1e-300
+    ratio = power[:slow].mean(axis=0) / power.mean(axis=0)
     # The cube root of a variance ratio is close to normal (Wilson and Hilferty).
-    ratio = np.cbrt(power[:slow].mean(axis=0) / power.mean(axis=0))
-    z = (ratio - 1 + 2 / (9 * slow)) / np.sqrt(2 / (9 * slow))
-    coloured = max(np.abs(z).max(), abs(z.sum()) / np.sqrt(len(z))) > COLOURED_Z
-    return bool(coloured), bool(((z > COLOURED_Z) & (ratio**3 > DRIFT_RATIO)).any())
+    return ratio, (np.cbrt(ratio) - 1 + 2 / (9 * slow)) / np.sqrt(2 / (9 * slow))
 
 
 def _bands(rows: int) -> tuple[slice, ...]:

@@ -21,7 +21,8 @@ MOST_SERVICE_PENALTY = 14.0  # where service branches are rare, every meter is s
 SERVICE_CONFIDENCE = 0.93
 LEAST_PENALTY = 2.5
 LONG_BRANCH = 36.0  # the chi-square from which a branch is no longer faint
-USUAL_FAINT_SHARE = 0.13  # faint branches per long one
+USUAL_FAINT_SHARE = 0.18  # faint branches per long one
+LEAST_CHANCE_ODDS = 0.07  # however rich a feeder, some of its faint branches are chance
 CLEAR_Z = 6.0  # past this a branch is real whatever the prior
 SHARE_ROUNDS = 200
 
@@ -57,12 +58,12 @@ def chance_odds(clades: Bools, evidence: Floats) -> float:
     """The factor on the odds that a faint branch is mere chance, relative to a usual feeder.
 
     Chance yields about as many faint branches on any feeder. Where far more are found, most
-    are real.
+    are real, and so are more of those still fainter, which is why the share counts twice.
     """
     evidence = evidence[clades.sum(axis=1) > 1]
     long = (evidence >= LONG_BRANCH).sum()
     faint = (evidence >= PENALTY).sum() - long
-    return float(USUAL_FAINT_SHARE * (long + 3) / (faint + 1))
+    return max(float((USUAL_FAINT_SHARE * (long + 3) / (faint + 1)) ** 2), LEAST_CHANCE_ODDS)
 
 
 def faint_branch(z: Floats, std: Floats | float, scale: float) -> tuple[Floats, Floats]:

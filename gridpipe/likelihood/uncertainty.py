@@ -36,7 +36,10 @@ BOTH_REAL = 0.85
 # A branch is merged away under this confidence, unless it is a long one.
 LEAST_CONFIDENCE = 0.75
 MERGE_ROUNDS = 3
-UNSEEN_PRIOR = 0.3  # the chance, before the readings, that a candidate next to the tree is real
+# Before the readings, a candidate next to the tree is real at these odds on a usual feeder, at
+# higher ones where many faint branches were found, and never with less than this chance.
+UNSEEN_ODDS = 1.0
+LEAST_UNSEEN_CHANCE = 0.3
 TIME_BLOCKS = 24
 
 
@@ -123,9 +126,9 @@ def standard_errors(
     std = added.novelty**-0.5
     factor, square = faint_branch(added.score * std, std, float(np.median(tree.size)))
     single = around.clades[fits].sum(axis=1) == 1
-    prior = np.where(
-        single, max(learn_services(*service_sizes(tree)).share, UNSEEN_PRIOR), UNSEEN_PRIOR
-    )
+    main = UNSEEN_ODDS / (UNSEEN_ODDS + chance_odds(estimate.clades, tree.evidence))
+    service = max(learn_services(*service_sizes(tree)).share, LEAST_UNSEEN_CHANCE)
+    prior = np.where(single, service, max(main, LEAST_UNSEEN_CHANCE))
     variance += bias**2 @ (posterior(prior, factor) * square)
     return Errors(*np.split(np.sqrt(variance), [branches, 2 * branches]))
 

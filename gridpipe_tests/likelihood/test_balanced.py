@@ -55,6 +55,12 @@ def test_intervals_cover_as_often_as_they_claim():
         assert 0.88 <= np.mean([score.coverage for score in scores]) <= 0.995
 
 
+def test_a_long_chain_of_short_branches_is_not_mistaken_for_unmetered_load():
+    _, score = learn_and_score("random", customers=100, depth=100, every_bus=True, seed=1)
+    assert score.recall >= 0.95
+    assert score.coverage >= 0.88
+
+
 def test_validation_error_is_that_of_the_meters_on_held_out_samples():
     model, _ = learn_and_score("random", customers=15, seed=1)
     figures = model.details.findings.figures
