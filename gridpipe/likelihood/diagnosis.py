@@ -17,9 +17,9 @@ from gridpipe.network.prediction import Prediction
 # A misfit below this share of the modelled drops does no harm, however clearly it shows.
 MATERIAL_SHARE = 0.01
 # The shares of the strongest residual pattern that current around a loop must explain to cast doubt
-# on the model, and to fail it. Unmetered load mimics a little, so beside it more is needed.
+# on the model, and to fail it. Unmetered load and uneven cables mimic a little of it.
 LOOP_SHARES = (0.06, 0.15)
-LOOP_SHARES_BESIDE_UNMETERED = (0.3, 0.5)
+LOOP_SHARES_IF_MIMICKED = (0.3, 0.5)
 # A loop, and the wrong tree that mimics it, leave a few patterns. Many would fit anything.
 MAX_PATTERNS = 4
 METERS_PER_PATTERN = 8
@@ -89,7 +89,8 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
     patterns = np.linalg.eigh(free.T @ free)[1][:, -count:]
     pattern = patterns[:, -1]
     share, energy = _loop_fit(judged @ pattern, loads, patterns)
-    possible, likely = LOOP_SHARES_BESIDE_UNMETERED if linear.drifting else LOOP_SHARES
+    mimicked = linear.drifting or observed.has_several_phases
+    possible, likely = LOOP_SHARES_IF_MIMICKED if mimicked else LOOP_SHARES
     if energy < MATERIAL_SHARE**2 * modelled / 2 or share < possible:
         return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
     ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))

@@ -1,6 +1,6 @@
 """The state of the likelihood method's fit. A branch is the set of meters that it feeds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,16 @@ from gridpipe.likelihood.observations import Observations
 
 ROOT = -1  # the branch number above the root bus
 GAIN_SPREAD = 0.004  # of class 1 meters' power gains, expected until the readings show otherwise
+# A real cable's cores do not lie alike, so its reactances differ between phases and between their
+# pairs. These are the four patterns that leave the sequence impedances as they are.
+UNEVEN_PATTERNS = np.array(
+    [
+        [[1, 0, 0], [0, -1, 0], [0, 0, 0]],
+        [[0.5, 0, 0], [0, 0.5, 0], [0, 0, -1]],
+        [[0, 0, -1], [0, 0, 1], [-1, 1, 0]],
+        [[0, -1, 0.5], [-1, 0, 0.5], [0.5, 0.5, 0]],
+    ]
+)
 
 
 def nest(clades: Bools) -> tuple[Ints, Ints]:
@@ -50,6 +60,7 @@ class Estimate:
 
     impedance: (branches, 2) in ohms, positive-sequence and mutual.
     gain: (channels,), true over reported power. gain_spread: their typical distance from 1.
+    uneven: the amounts of UNEVEN_PATTERNS per ohm of x1, taken to be the same along the feeder.
     """
 
     clades: Bools
@@ -57,6 +68,11 @@ class Estimate:
     gain: Floats
     gain_spread: float
     pool: Pool
+    uneven: Floats = field(default_factory=lambda: np.zeros(len(UNEVEN_PATTERNS)))
+
+    @property
+    def asymmetry(self) -> Floats:
+        return np.tensordot(self.uneven, UNEVEN_PATTERNS, 1)
 
     @classmethod
     def without_impedance(cls, clades: Bools, observed: Observations, pool: Pool) -> "Estimate":
@@ -74,7 +90,8 @@ class Estimate:
 
     def effects(self, observed: Observations, clades: Bools, impedance: Complexes) -> Effects:
         """The effects of any branches on this feeder, under the estimated gains."""
-        return branch_effects(observed.terminals, observed.by_channel(clades), impedance, self.gain)
+        members = observed.by_channel(clades)
+        return branch_effects(observed.terminals, members, impedance, self.gain, self.asymmetry)
 
     def response(self, observed: Observations) -> Floats:
         effects = self.effects(observed, self.clades, self.impedance)

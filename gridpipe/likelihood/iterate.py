@@ -6,7 +6,7 @@ import numpy as np
 
 from gridpipe.arrays import Bools
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.joint import build_system, expected_pool, joint_step
+from gridpipe.likelihood.joint import expected_pool, joint_step
 from gridpipe.likelihood.lags import lag_step
 from gridpipe.likelihood.linearise import Linearised, linearise
 from gridpipe.likelihood.observations import Observations
@@ -14,6 +14,7 @@ from gridpipe.likelihood.priors import PENALTY, POSITIVE, Penalty, chance_odds, 
 from gridpipe.likelihood.search import improve, prune, service_sizes
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared, merge_clusters
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
+from gridpipe.likelihood.system import build_system
 
 # The search first keeps weak branches, because a finer tree has fewer local optima.
 FINE = Penalty(4.0, 4.0)
@@ -39,8 +40,7 @@ class Learned:
 
 
 def _floor(observed: Observations) -> float:
-    phases = np.unique(observed.terminals.channel_phase)
-    return UNBALANCED_FLOOR if len(phases) > 1 else SEARCH_FLOOR
+    return UNBALANCED_FLOOR if observed.has_several_phases else SEARCH_FLOOR
 
 
 def _first_fit(observed: Observations, clades: Bools) -> Learned:

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import GAIN_SPREAD, Estimate, Pool
-from gridpipe.likelihood.normal import Effects, Moments, invert, per_channel
+from gridpipe.likelihood.normal import invert
 from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.system import System
 
 # Before any evidence: x1/r1 of low-voltage cables and of medium-voltage lines, and the mutual
 # impedance over z1 for a neutral like the phase conductors.
@@ -32,8 +33,8 @@ TAIL_FREEDOM = 4.0  # a Student prior, so that one odd branch or meter is let go
 WEAKEST_PRIOR = 1e-7
 # Without reactive power x1/r1 cannot be learned, and is held at its expectation by this spread.
 HELD_SPREAD = 1e-3
+UNEVEN_SPREAD = 0.3  # four cores on a square differ by about this share of x1
 PRIOR_ROUNDS = 3
-BASIS = np.array([[1, 0], [1j, 0], [0, 1], [0, 1j]])
 
 
 def expected_pool(observed: Observations) -> Pool:
@@ -46,29 +47,6 @@ def expected_pool(observed: Observations) -> Pool:
 
 def _expected_spread(mean: Floats) -> Floats:
     return RATIO_SPREAD_SHARE * np.abs(mean) + RATIO_SPREAD_FLOOR
-
-
-@dataclass(frozen=True)
-class System:
-    """The normal equations in the impedances (branch by branch) and then the log gains."""
-
-    effects: Effects
-    normal: Floats
-    score: Floats
-
-
-def build_system(observed: Observations, moments: Moments, estimate: Estimate) -> System:
-    branches, kinds = estimate.values.shape
-    effects = estimate.effects(
-        observed, np.repeat(estimate.clades, kinds, axis=0), np.tile(BASIS[:kinds], (branches, 1))
-    )
-    weighed, response = moments.weigh(effects), moments.response
-    between = per_channel(np.einsum("bpac,bpac->ac", weighed.sight @ response, weighed.loading))
-    gains = (response.T @ moments.precision @ response * moments.gram).sum(axis=0)
-    normal = np.block(
-        [[weighed.normal(effects), between], [between.T, per_channel(per_channel(gains).T)]]
-    )
-    return System(effects, normal, np.concatenate([moments.score(effects), moments.gain_score]))
 
 
 @dataclass(frozen=True)
@@ -103,9 +81,12 @@ def joint_step(
     """Solve the system under the priors, and learn the priors from the solution, `rounds` times."""
     branches, kinds = estimate.values.shape
     ratios, size = kinds - 1, branches * kinds
-    start = np.concatenate([estimate.values.ravel(), np.log(estimate.gain)])
+    uneven = estimate.uneven[: len(system.uneven)]
+    start = np.concatenate([estimate.values.ravel(), np.log(estimate.gain), uneven])
+    data_score = system.score(system.moments.cross)
     r_at = np.repeat(np.arange(branches) * kinds, ratios).reshape(branches, ratios)
-    ratio_at, gain_at = r_at + 1 + np.arange(ratios), np.arange(size, len(start))
+    ratio_at = r_at + 1 + np.arange(ratios)
+    gain_at, uneven_at = np.split(np.arange(size, len(start)), [len(estimate.gain)])
     information, expected = np.diag(system.normal), expected_pool(observed)
     pooled = np.ones((branches, ratios), dtype=bool)
     if known is not None:
@@ -143,8 +124,9 @@ def joint_step(
         penalty = sparse.csr_array(penalty)
         prior = (penalty.T @ sparse.diags_array(weight.ravel()) @ penalty).toarray()
         prior[gain_at, gain_at] += gain_weight
+        prior[uneven_at, uneven_at] += UNEVEN_SPREAD**-2
         extended = np.concatenate([start, np.zeros(ratios)])
-        score = np.concatenate([system.score, np.zeros(ratios)]) - prior @ extended
+        score = np.concatenate([data_score, np.zeros(ratios)]) - prior @ extended
         shift_at, shift_weight = len(start) + np.arange(ratios), (2 * expected.spread) ** -2
         prior[shift_at, shift_at] += shift_weight
         score[shift_at] += shift_weight * (expected.mean - pool.mean)
@@ -171,6 +153,8 @@ def joint_step(
     values = np.maximum(solution[:size].reshape(branches, kinds), 0)
     gain = np.exp(start[gain_at] + np.clip((solution - start)[gain_at], -0.5, 0.5))
     updated = replace(estimate.with_values(values), gain=gain, gain_spread=gain_spread, pool=pool)
+    if len(uneven):
+        updated = replace(updated, uneven=solution[uneven_at])
     r1 = np.maximum(values[:, 0], 0.1 * length[:, 0])
     centre = mean[:, 0] + extended[shift_at[0]] * pooled[:, 0]
     shown_ratio = centre + error[:, 0] / shown[:, 0] / r1

@@ -159,12 +159,11 @@ def _power_flow(
 ) -> FlowState:
     terminals = observed.terminals
     z1, mutual = estimate.impedance.T
-    impedance = terminal_impedance(
-        observed.by_channel(estimate.clades).T[terminals.channel],
-        terminals.phase,
-        z1,
-        z1 + 3 * mutual if terminals.unbalanced else None,
-    )
+    paths, phase = observed.by_channel(estimate.clades).T[terminals.channel], terminals.phase
+    z0 = z1 + 3 * mutual if terminals.unbalanced else None
+    impedance = terminal_impedance(paths, phase, z1, z0)
+    if estimate.uneven.any():
+        impedance += 1j * (paths * z1.imag @ paths.T) * estimate.asymmetry[np.ix_(phase, phase)]
     return follow_source(
         impedance,
         terminals,

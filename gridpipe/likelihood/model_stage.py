@@ -30,9 +30,9 @@ from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 POSITIVE_SHARE = 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO)
 # Without reactive power, the drop that is put down to reactance may be off by this share of itself.
 REACTIVE_DOUBT = 0.7
-# Sequence impedances suppose that every core lies alike to the others. In a real cable they do not,
-# which moves the resistance of a branch that feeds several phases by about this share.
-ASYMMETRY_DOUBT = 0.04
+# The fit takes the cores to lie the same way in every cable. Where they do not, the resistance of a
+# branch that feeds several phases moves by about this share.
+ASYMMETRY_DOUBT = 0.02
 
 
 @single_threaded
@@ -131,7 +131,7 @@ def _describe(
         table[["x_ohm", "x_std_ohm", "x0_ohm"]] = np.nan
         figures["assumed_x_over_r"] = x_over_r
 
-    gain_std = np.sqrt(np.diag(refined.fit.covariance)[branches * kinds :])
+    gain_std = np.sqrt(np.diag(refined.fit.covariance)[branches * kinds :][: len(estimate.gain)])
     buses = list(table["to_bus"])
     findings = Findings(
         notes=remarks.impedance_notes(observed, x_over_r, own_only, mutual_unseen)

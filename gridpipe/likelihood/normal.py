@@ -37,12 +37,17 @@ class Effects:
 
 
 def branch_effects(
-    terminals: Terminals, members: Bools, impedance: Complexes, gain: Floats
+    terminals: Terminals,
+    members: Bools,
+    impedance: Complexes,
+    gain: Floats,
+    asymmetry: Floats | None = None,
 ) -> Effects:
     """members: (branches, channels). impedance: (branches, 2), positive-sequence and mutual.
 
     The drop on a phase is z1 times that phase's current, plus the mutual impedance (z0 - z1) / 3
-    times the neutral's, which is the sum over all phases.
+    times the neutral's, which is the sum over all phases. asymmetry: (3, 3), further reactance
+    between the phases per ohm of x1.
     """
     weights = terminals.phase_weights.T
     connected = (weights > 0) * gain
@@ -53,6 +58,9 @@ def branch_effects(
         current = np.array([connected[phase], neutral / PHASORS[phase]])
         # Re(z I) with I = P - jQ is Re(z) P + Im(z) Q.
         parts = np.block([[current.real, current.imag], [-current.imag, current.real]])
+        if asymmetry is not None and terminals.unbalanced:
+            uneven = 1j * (asymmetry[phase] * PHASORS / PHASORS[phase]) @ connected
+            parts[2] += np.concatenate([uneven.real, uneven.imag])
         np.matmul(np.hstack([impedance.real, impedance.imag]), parts, out=out)
         out[:, :channels] *= members
         out[:, channels:] *= members

@@ -61,6 +61,10 @@ class Observations:
     def has_head(self) -> bool:
         return bool(self.seen[:, self.meter == HEAD].any())
 
+    @property
+    def has_several_phases(self) -> bool:
+        return len(np.unique(self.terminals.channel_phase)) > 1
+
     @cached_property
     def all_power_va(self) -> Complexes:
         """The power that each voltage reading responds to, over all samples."""

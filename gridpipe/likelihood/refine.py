@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.iterate import MAX_ITERATIONS
-from gridpipe.likelihood.joint import PRIOR_ROUNDS, Fit, System, build_system, joint_step
+from gridpipe.likelihood.joint import PRIOR_ROUNDS, Fit, joint_step
 from gridpipe.likelihood.library import Choice, choose_conductors
 from gridpipe.likelihood.linearise import OUTLIER_LIMIT, Linearised, linearise
 from gridpipe.likelihood.observations import Observations
+from gridpipe.likelihood.system import System, build_system
 from gridpipe.network.conductors import Library
 from gridpipe.options import Loss
 

@@ -15,6 +15,8 @@ LEAST_VARYING_SHARE = 0.2
 # An eigenvalue of the loads' correlation matrix from this size is a pattern, not meter noise.
 LEAST_PATTERN = 0.004
 LEAST_PATTERN_SHARE = 0.4  # of the loads that vary
+# An unbalanced feeder has twice the parameters and three times the work for each pair of them.
+MAX_UNBALANCED_CHANNELS = 600
 
 
 def check_readings(samples: MeterSamples) -> Findings:
@@ -29,6 +31,14 @@ def check_readings(samples: MeterSamples) -> Findings:
         )
     meters = samples.channels["meter_id"][customers].nunique()
     return Findings((_check_count(comparable, meters), _check_loads(samples.p_w[:, customers])))
+
+
+def check_unbalanced_size(channels: int) -> None:
+    if channels > MAX_UNBALANCED_CHANNELS:
+        raise FeederError(
+            f"This feeder has single-phase meters and {channels} channels, and the limit for such "
+            f"a feeder is {MAX_UNBALANCED_CHANNELS}. Give each outgoing cable its own feeder_id."
+        )
 
 
 def _check_count(samples: int, meters: int) -> Check:

@@ -16,7 +16,7 @@ from gridpipe.likelihood.phase_count import join_false_groups
 from gridpipe.likelihood.phase_groups import LEAST_TO_GROUP, Records, first_phases, read_records
 from gridpipe.likelihood.phase_review import Review, renamed, review_phases
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared
-from gridpipe.likelihood.sufficiency import check_readings
+from gridpipe.likelihood.sufficiency import check_readings, check_unbalanced_size
 from gridpipe.likelihood.tables import impedance_columns, name_buses
 from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.uncertainty import merge_doubtful
@@ -50,6 +50,7 @@ def estimate_shared_resistance(samples: MeterSamples) -> LaplacianEstimate:
     else:
         phase = first_phases(observed, read_records(samples.channels))
         if (phase != ALL_PHASES).any():
+            check_unbalanced_size(len(phase))
             observed = observed.with_phases(phase)
         shared = estimate_shared(observed, expected_pool(observed))
     channels = _channel_phases(samples, phase, np.nan, "ABC")

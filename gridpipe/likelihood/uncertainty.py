@@ -5,7 +5,7 @@ the scatter between stretches of time shows beyond that, and the branches that m
 too short to see, whose impedance has landed on their neighbours.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -13,7 +13,7 @@ from scipy import fft
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.candidates import conflicts
 from gridpipe.likelihood.estimate import ROOT, Estimate, nest
-from gridpipe.likelihood.joint import Fit, System
+from gridpipe.likelihood.joint import Fit
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.priors import (
@@ -27,6 +27,7 @@ from gridpipe.likelihood.priors import (
 )
 from gridpipe.likelihood.search import prune, service_sizes, survey
 from gridpipe.likelihood.stepwise import TreeFit, fit_tree
+from gridpipe.likelihood.system import System
 
 # The chi-square at which a branch between two simple buses is as likely real as picked by chance.
 EVEN_ODDS = 7.0
@@ -139,9 +140,7 @@ def _block_scores(linear: Linearised, system: System) -> Floats:
         fft.idct(np.pad(values, ((1, 0), (0, 0))), axis=0, norm="ortho")
         for values in (linear.noise.apply(linear.spectrum), linear.loads)
     )
-    scores = []
-    for rows in np.array_split(np.arange(len(loads)), TIME_BLOCKS):
-        block = replace(linear.moments, cross=residual[rows].T @ loads[rows])
-        scores.append(np.concatenate([block.score(system.effects), block.gain_score]))
+    blocks = np.array_split(np.arange(len(loads)), TIME_BLOCKS)
+    scores = [system.score(residual[rows].T @ loads[rows]) for rows in blocks]
     centred = np.array(scores) - np.mean(scores, axis=0)
     return centred.T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import gridpipe
 from gridpipe.simulation import score_model, simulate
 from gridpipe_tests.four_wire import simulate_four_wire
 from gridpipe_tests.likelihood.learning import WEEKS_2, flagged, learn, learn_and_score
@@ -32,7 +33,10 @@ def test_against_a_four_wire_feeder_in_opendss(neutral_ratio):
     assert score.phase_accuracy == 1
     assert score.recall >= 0.9
     assert score.precision >= 0.9
-    assert score.path_r_error < 0.06  # the cores are not transposed, as the model supposes
+    assert score.path_r_error < 0.02
+    assert score.coverage >= 0.85
+    assert all(check.passed for check in model.details.findings.checks)
+    assert not flagged(model, "power_scale")
     trunk = model.branches.query("layer == 1").iloc[0]
     assert trunk["r0_ohm"] / trunk["r_ohm"] == pytest.approx(1 + 3 * neutral_ratio, rel=0.15)
 
@@ -67,6 +71,13 @@ def test_one_phase_is_not_forced_into_three(scenario):
     assert score.precision >= 0.8
     assert (model.branches["r0_ohm"] / model.branches["r_ohm"]).to_numpy() == pytest.approx(4)
     assert any("z0 = 4 z1" in note for note in model.assumptions)
+
+
+@pytest.mark.integration
+def test_too_many_single_phase_meters_are_refused():
+    simulation = simulate("random", customers=610, samples=930, wiring="single-phase")
+    with pytest.raises(gridpipe.FeederError, match="limit for such a feeder is 600"):
+        learn(simulation)
 
 
 def test_two_phases_stay_two():
