@@ -1,7 +1,5 @@
 """What the residuals say: whether a tree explains the readings, and where load is missing."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gridpipe.arrays import Floats
@@ -10,12 +8,11 @@ from gridpipe.likelihood.estimate import Estimate, nest, within
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.shared import ridge_regression, whitened
-from gridpipe.likelihood.stepwise import fit_tree
 from gridpipe.network.power_flow import PHASORS
 from gridpipe.network.prediction import Prediction
 
 # A misfit below this share of the modelled drops does no harm, however clearly it shows.
-MATERIAL_SHARE = 0.01
+MATERIAL_SHARE = 0.003
 # The shares of the strongest residual pattern that current around a loop must explain to cast doubt
 # on the model, and to fail it. Unmetered load and uneven cables mimic a little of it.
 LOOP_SHARES = (0.06, 0.15)
@@ -23,11 +20,11 @@ LOOP_SHARES_IF_MIMICKED = (0.3, 0.5)
 # A loop, and the wrong tree that mimics it, leave a few patterns. Many would fit anything.
 MAX_PATTERNS = 4
 METERS_PER_PATTERN = 8
-# Meters are better than this. Wider gains are hiding a misfit, so the residuals are judged without.
-PLAUSIBLE_GAIN_SPREAD = 0.012
+# Gains this wide are no meters' errors, nor unmetered load: they are hiding a misfit.
+IMPLAUSIBLE_GAIN_SPREAD = 0.2
 # The model fails if the loads, left free of any tree, explain this share of what it misses, and
 # that is this much of all that they explain.
-FREE_FIT_SHARE = 0.5
+FREE_FIT_SHARE = 0.75
 FREE_FIT_WEIGHT = 0.25
 # Held-out error over the voltages' spread: a model is useless from one, noisy from the other.
 USELESS_ERROR_SHARE = 0.995
@@ -64,13 +61,14 @@ def check_voltages(prediction: Prediction, clearest_z: float) -> Check:
 
 def check_radiality(observed: Observations, linear: Linearised, estimate: Estimate) -> Check:
     """A tree is always found, so the question is whether the loads explain what it leaves over."""
-    left = linear.residual
-    if estimate.gain_spread > PLAUSIBLE_GAIN_SPREAD:
-        fit = fit_tree(
-            observed, linear.moments, replace(estimate, gain=np.ones(len(estimate.gain)))
+    if estimate.gain_spread > IMPLAUSIBLE_GAIN_SPREAD:
+        return Check(
+            "radiality",
+            False,
+            "No tree fits unless most meters' power is far off. Either voltages and powers are "
+            "recorded under the wrong meters, or their scales or numbers of phases are wrong.",
         )
-        left = left + observed.loads @ (linear.moments.response - fit.moments.response).T
-    residual, loads = whitened(observed, observed.source_fit.remove(left))
+    residual, loads = whitened(observed, observed.source_fit.remove(linear.residual))
     model = observed.source_fit.remove(observed.loads @ linear.moments.response.T)
     modelled = np.sum(whitened(observed, model)[0] ** 2)
     # Every other frequency finds the pattern, and the rest judge it.
@@ -91,6 +89,8 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
     share, energy = _loop_fit(judged @ pattern, loads, patterns)
     mimicked = linear.drifting or observed.has_several_phases
     possible, likely = LOOP_SHARES_IF_MIMICKED if mimicked else LOOP_SHARES
+    if not mimicked:  # then nothing but the wiring is left to blame for what the loads explain
+        share, energy = max(share, explained / np.sum(judged**2)), max(energy, explained)
     if energy < MATERIAL_SHARE**2 * modelled / 2 or share < possible:
         return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
     ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))
