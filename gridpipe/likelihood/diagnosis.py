@@ -87,7 +87,7 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
     patterns = np.linalg.eigh(free.T @ free)[1][:, -count:]
     pattern = patterns[:, -1]
     share, energy = _loop_fit(judged @ pattern, loads, patterns)
-    mimicked = linear.drifting or observed.has_several_phases
+    mimicked = linear.drift > 1 or observed.has_several_phases
     possible, likely = LOOP_SHARES_IF_MIMICKED if mimicked else LOOP_SHARES
     if not mimicked:  # then nothing but the wiring is left to blame for what the loads explain
         share, energy = max(share, explained / np.sum(judged**2)), max(energy, explained)

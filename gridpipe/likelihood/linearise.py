@@ -11,7 +11,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.noise import Noise, drifts, estimate_noise, independent_noise
+from gridpipe.likelihood.noise import Noise, drift_ratio, estimate_noise, independent_noise
 from gridpipe.likelihood.normal import Moments
 from gridpipe.likelihood.observations import Observations, to_spectrum
 from gridpipe.likelihood.pseudo_residuals import allow_for_gaps, clip_outliers
@@ -24,6 +24,7 @@ OUTLIER_LIMIT = 4.0
 # The power flow is solved to this share of the noise, or to FIRST_TOLERANCE before that is known.
 TOLERANCE_SHARE = 0.3
 FIRST_TOLERANCE = 1e-4
+UNMETERED_DRIFT = 2.5  # rounding to whole volts makes less, and is no load
 # The weight left to what all loads share, where the residuals drift. Not zero, since on a feeder of
 # very similar loads there is little else.
 COMMON_PATTERN_WEIGHT = 0.03
@@ -32,7 +33,7 @@ COMMON_PATTERN_WEIGHT = 0.03
 MISFIT_SHARE = 0.7
 LEAST_FREEDOM = 10
 SAMPLES_PER_REGRESSOR = 3  # with fewer, the loads could explain any slow residual
-RIDGE = 1e-12
+RIDGE = 1e-12  # far above rounding, and far below any branch that shows
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 
 
@@ -41,6 +42,7 @@ class Linearised:
     """residual: (samples, channels), the drop in log voltage that the estimate leaves over.
 
     spectrum, loads: the residuals' and the loads' spectra, weighted as the fit weighs them.
+    drift: the `drift_ratio` of what the metered loads cannot explain.
     """
 
     moments: Moments
@@ -51,7 +53,7 @@ class Linearised:
     flow: FlowState
     offset: Floats
     tolerance: float
-    drifting: bool
+    drift: float
 
     @property
     def level(self) -> float:
@@ -92,8 +94,8 @@ def linearise(
     else:
         load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
         noise = estimate_noise(spectrum, load_power, sight, live, floor, previous.noise.scale)
-    drifting = noise.coloured and _drifts(observed, spectrum, noise)
-    spectrum, loads = _weigh(spectrum, loads, noise, drifting)
+    drift = _drift(observed, spectrum, noise) if noise.coloured else 1.0
+    spectrum, loads = _weigh(spectrum, loads, noise, drift > UNMETERED_DRIFT)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     products = np.array([spectrum[band].T @ loads[band] for band in noise.bands])
     if previous is not None:
@@ -104,7 +106,7 @@ def linearise(
     cross = (noise.precision @ products).sum(axis=0)
     moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
     return Linearised(
-        moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous), drifting
+        moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous), drift
     )
 
 
@@ -120,13 +122,13 @@ def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
     return bool(freedom >= LEAST_FREEDOM and unexplained < (1 - MISFIT_SHARE) * total)
 
 
-def _drifts(observed: Observations, spectrum: Floats, noise: Noise) -> bool:
-    """Whether slow residuals remain beyond the loads' reach. Merged branches leave none there."""
+def _drift(observed: Observations, spectrum: Floats, noise: Noise) -> float:
+    """How slow the residuals beyond the loads' reach are. Merged branches leave none there."""
     basis = observed.load_basis
     if len(basis) >= SAMPLES_PER_REGRESSOR * basis.shape[1]:
         left = 1 - np.einsum("kr,kr->k", basis, basis)
         spectrum = (spectrum - basis @ (basis.T @ spectrum)) / np.sqrt(left[:, None] + 1e-6)
-    return drifts(spectrum, observed.terminals.phase_weights, noise.scale)
+    return drift_ratio(spectrum, observed.terminals.phase_weights, noise.scale)
 
 
 def _definite(matrices: Floats) -> Floats:

@@ -23,7 +23,6 @@ MAX_CONTRAST = 1e-6
 # Residuals count as coloured when some direction's slow and fast variances differ by this many
 # standard errors. The largest of a thousand white ones stays below it.
 COLOURED_Z = 4.5
-DRIFT_RATIO = 1.3  # less than this, however clear, is too little load to bias a fit
 # Squared residuals pooled for one frequency weight: enough for an error of a tenth.
 VALUES_PER_WEIGHT = 200
 
@@ -124,11 +123,11 @@ def estimate_noise(
     )
 
 
-def drifts(residual: Floats, sight: Floats, scale: Floats) -> bool:
-    """Whether slow changes clearly dominate some direction of this spectrum."""
+def drift_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
+    """The largest clear excess of slow variance in any direction of a spectrum; 1 if none."""
     contrasts = residual @ _contrasts(sight, scale)
     ratio, z = _slow_excess(contrasts, contrasts.T @ contrasts)
-    return bool(((z > COLOURED_Z) & (ratio > DRIFT_RATIO)).any())
+    return float(ratio[z > COLOURED_Z].max(initial=1))
 
 
 def _contrasts(sight: Floats, scale: Floats) -> Floats:

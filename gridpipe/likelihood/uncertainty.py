@@ -36,7 +36,6 @@ EVEN_ODDS = 7.0
 BOTH_REAL = 0.85
 # A branch is merged away under this confidence, unless it is a long one.
 LEAST_CONFIDENCE = 0.75
-MERGE_ROUNDS = 3
 # Before the readings, a candidate next to the tree is real at these odds on a usual feeder, at
 # higher ones where many faint branches were found, and never with less than this chance.
 UNSEEN_ODDS = 1.0
@@ -44,8 +43,11 @@ LEAST_UNSEEN_CHANCE = 0.3
 TIME_BLOCKS = 24
 
 
-def branch_confidence(fit: TreeFit) -> Floats:
-    """(branches,): each one's share of the likelihood against no branch and against its rivals."""
+def branch_confidence(fit: TreeFit, chance: float) -> Floats:
+    """(branches,): each one's share of the likelihood against no branch and against its rivals.
+
+    chance: the feeder's `chance_odds`.
+    """
     around, clades = survey(fit), fit.estimate.clades
     rival = np.minimum(fit.exchange_gain(around.added), 0)
     # A candidate that takes over little of a branch's evidence is no rival, just the bare drop.
@@ -56,7 +58,7 @@ def branch_confidence(fit: TreeFit) -> Floats:
     weight = np.where(blocked, 1, 1 - BOTH_REAL * prior[:, None]) * takes_over * possible
     rivals = (weight * np.exp(rival / 2)).sum(axis=1)
     against = np.exp((EVEN_ODDS - fit.evidence) / 2) / prior + rivals
-    against *= chance_odds(clades, fit.evidence)
+    against *= chance
 
     services, std = learn_services(*service_sizes(fit)), np.sqrt(np.diag(fit.covariance))
     absent = 1 / services.confidence(fit.size / std, std) - 1
@@ -69,21 +71,19 @@ def merge_doubtful(fit: TreeFit) -> tuple[Estimate, Floats]:
 
     A long branch stays however doubtful, since leaving it out would misplace its impedance.
     """
-    for rounds_left in range(MERGE_ROUNDS, -1, -1):
-        confidence = branch_confidence(fit)
-        doubtful = (confidence < LEAST_CONFIDENCE) & (fit.evidence < LONG_BRANCH)
-        # Of neighbours in doubt only the weaker goes, which may settle the other.
-        parent = nest(fit.estimate.clades)[0]
-        pairs = np.flatnonzero(doubtful & doubtful[parent] & (parent != ROOT))
-        doubtful[np.where(confidence[pairs] > confidence[parent[pairs]], pairs, parent[pairs])] = (
-            False
-        )
-        if not doubtful.any() or not rounds_left:
-            break
-        rest = fit.with_branches(fit.estimate.clades[~doubtful], fit.estimate.impedance[~doubtful])
-        rest = prune(fit.observed, fit.moments, rest, POSITIVE)
-        fit = fit_tree(fit.observed, fit.moments, rest)
-    return fit.estimate, confidence
+    chance = chance_odds(fit.estimate.clades, fit.evidence)
+    confidence = branch_confidence(fit, chance)
+    doubtful = (confidence < LEAST_CONFIDENCE) & (fit.evidence < LONG_BRANCH)
+    # Of neighbours in doubt only the weaker goes, which may settle the other.
+    parent = nest(fit.estimate.clades)[0]
+    lower = np.flatnonzero(doubtful & doubtful[parent] & (parent != ROOT))
+    upper = parent[lower]
+    doubtful[np.where(confidence[lower] > confidence[upper], lower, upper)] = False
+    if not doubtful.any():
+        return fit.estimate, confidence
+    rest = fit.with_branches(fit.estimate.clades[~doubtful], fit.estimate.impedance[~doubtful])
+    rest = prune(fit.observed, fit.moments, rest, POSITIVE)
+    return rest, branch_confidence(fit_tree(fit.observed, fit.moments, rest), chance)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gridpipe.likelihood.candidates import conflicts, neighbouring_clades
 from gridpipe.likelihood.estimate import ROOT, nest
-from gridpipe.likelihood.noise import drifts, estimate_noise
+from gridpipe.likelihood.noise import drift_ratio, estimate_noise
 from gridpipe.likelihood.normal import Moments, branch_effects
 from gridpipe.likelihood.observations import to_spectrum
 from gridpipe.likelihood.shared import SharedResistance, merge_clusters
@@ -122,5 +122,5 @@ def test_noise_is_found_per_meter_and_drift_is_noticed():
     assert estimate(white).scale == pytest.approx(true, rel=0.1)
     assert not estimate(white).coloured
     assert estimate(white + drift).coloured
-    assert not drifts(to_spectrum(white), sight, true)
-    assert drifts(to_spectrum(white + drift), sight, true)
+    assert drift_ratio(to_spectrum(white), sight, true) == 1
+    assert drift_ratio(to_spectrum(white + drift), sight, true) > 5

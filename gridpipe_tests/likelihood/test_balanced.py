@@ -61,6 +61,11 @@ def test_a_long_chain_of_short_branches_is_not_mistaken_for_unmetered_load():
     assert score.coverage >= 0.88
 
 
+def test_rounding_to_whole_volts_is_not_mistaken_for_unmetered_load():
+    _, score = learn_and_score("ieee69", meters="coarse", samples=8640, seed=1)
+    assert score.recall == 1
+
+
 def test_validation_error_is_that_of_the_meters_on_held_out_samples():
     model, _ = learn_and_score("random", customers=15, seed=1)
     figures = model.details.findings.figures
