@@ -16,6 +16,8 @@ from gridpipe.readings.stamps import clock_time, read_stamps
 from gridpipe.readings.words import split_words
 from gridpipe.readings.zones import DAY, NO_TIME, find_zone, zone_in_header
 
+KEPT_SAMPLE = 20  # cells
+
 
 class Unfit(Exception):
     """This choice of header gives no layout. `progress` says how near it came."""
@@ -58,6 +60,10 @@ class Column:
             role = "quality" if set(filled) == {"A"} else "remark"
         return cls(index, parts, header, renamed or header, role, -1 if renamed else rank, filled)
 
+    def thin_sample(self) -> None:
+        """Once the layout is known: keep as much as says what the column holds."""
+        del self.sample[KEPT_SAMPLE:]
+
     @property
     def is_renamed(self) -> bool:
         return self.rank < 0
@@ -73,15 +79,17 @@ class Column:
 
     @cached_property
     def has_fractions(self) -> bool:
-        return self.is_numeric and any(re.search(r"[.,]\d*[1-9]", c) for c in self.sample[:20])
+        return self.is_numeric and any(
+            re.search(r"[.,]\d*[1-9]", c) for c in self.sample[:KEPT_SAMPLE]
+        )
 
     @cached_property
     def holds(self) -> str:
         """Its times: "instants" (with a zone), "stamps", "dates", "clocks"; or ""."""
         if not self.sample:
             return ""
-        if 2 * sum(clock_time(cell) != NO_TIME for cell in self.sample[:20]) > len(
-            self.sample[:20]
+        if 2 * sum(clock_time(cell) != NO_TIME for cell in self.sample[:KEPT_SAMPLE]) > len(
+            self.sample[:KEPT_SAMPLE]
         ):
             return "clocks"
         if self.is_numeric and self.role != "time" and (self.index or self.role):

@@ -1,7 +1,7 @@
 """A delivery: the readings in some files or DataFrames, checked, and ready feeder by feeder.
 
-The records are spread over buckets by meter, so that each bucket can be merged in memory however
-large the delivery is. The clean rows are then kept by feeder.
+The records are merged a bucket of meters at a time, so that memory does not grow with the delivery.
+The clean rows are then kept by feeder.
 """
 
 import tempfile
@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gridpipe.errors import InputError
+from gridpipe.readings.buckets import Buckets
 from gridpipe.readings.discovery import Found, Inputs, discover
 from gridpipe.readings.energy import energy_to_power
 from gridpipe.readings.faults import Faults, listed, rename_setting, setting
@@ -30,8 +31,6 @@ from gridpipe.readings.summary import describe, unused_names
 from gridpipe.readings.text import Workspace
 from gridpipe.readings.timing import settle_date_orders
 
-# About a million and a half readings, which take some 400 MB to merge.
-BUCKET_CELLS = 10_000_000
 # Corrections are few. Two things under one name make half of a file's values clash.
 CLASHING_SHARE = 0.3
 CLASHES_AT_LEAST = 20
@@ -172,19 +171,14 @@ def read_readings(
     return delivery
 
 
-def _read_records(found: Found, stage: Stage, workspace: Workspace) -> Spool[Records]:
-    buckets: Spool[Records] = Spool(workspace.folder / "records")
-    count = sum(source.sheet.cell_count for source in found.sources) // BUCKET_CELLS + 1
+def _read_records(found: Found, stage: Stage, workspace: Workspace) -> Buckets:
+    buckets = Buckets(workspace.folder)
     settle_date_orders(found.sources, stage.options, stage.faults)
     for source in found.sources:
         try:
             for records in stage.read(source):
-                if stage.faults:  # the rest is read only for its faults
-                    continue
-                size = 20 + 8 * len(records.values)
-                for bucket, rows in groups(records.meter % count):
-                    part = records if len(rows) == len(records) else records.take(rows)
-                    buckets.add(bucket, part, size * len(rows))
+                if not stage.faults:  # after one, the rest is read only for its faults
+                    buckets.add(records)
         except InputError as error:
             stage.faults.add(*error.faults)
     return buckets
@@ -231,7 +225,7 @@ def _check_quantities(found: Found, stage: Stage, needs_voltage: bool) -> None:
 
 def _merge_buckets(
     delivery: Delivery,
-    buckets: Spool[Records],
+    buckets: Buckets,
     found: Found,
     stage: Stage,
     assignment: Assignment,
@@ -250,13 +244,12 @@ def _merge_buckets(
         }
         return replace(records, values=values)
 
-    for bucket in buckets:
-        merged = merge(list(map(settled, buckets.get(bucket))), stage.zones.names, assignment)
+    for pieces in buckets.drain(assignment):
+        merged = merge(list(map(settled, pieces)), stage.zones.names)
         values = merged.values | energy_to_power(merged, stage.options.energy, notes)
         counts = assignment.phase_counts(merged.feeder, merged.meter)
         fates += delivery.keep(merged, to_phases(merged, values, counts, notes), stage)
         clashes += merged.clashes
-    buckets.clear()
     _check_clashes(clashes, found, stage)
     aside = [f"{REASONS[fate]}: {n:,}" for fate, n in fates.items() if fate != Fate.JOINED]
     lines = [*sorted(notes), *[f"Rows set aside: {'; '.join(aside)}."] * bool(aside)]

@@ -56,6 +56,8 @@ def discover(
             layout = find_layout(sheet, options, known)
             if not layout.states_units and looks_like_register(sheet):
                 raise Unfit(Unfit.NO_TABLE)
+            for column in layout.columns:
+                column.thin_sample()
             found.sources.append(Source(sheet, layout))
         except InputError as error:
             faults.add(*error.faults)
@@ -71,6 +73,7 @@ def discover(
                 found.unclear.append((sheet, unfit))
             else:
                 found.skipped.append(f"{sheet.name}: {unfit.causes[0].split('. ')[0]}.")
+        sheet.release()
     return found
 
 

@@ -1,7 +1,7 @@
 """Records to one value for each meter, time and kind: in UTC, and with the later value winning."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
@@ -11,7 +11,7 @@ import pandas as pd
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.readings.headers import Kind
 from gridpipe.readings.intervals import intervals
-from gridpipe.readings.records import Codes, Fate, Records
+from gridpipe.readings.records import Codes, Fate, Records, join_codes, split_codes
 from gridpipe.readings.zones import NO_TIME, to_utc
 
 
@@ -33,11 +33,7 @@ class Merged:
     clashes: Counter[tuple[int, Kind, bool]]
 
 
-def merge(
-    pieces: Sequence[Records],
-    zones: Sequence[tzinfo],
-    assign_feeders: Callable[[Ints, Ints], Ints],
-) -> Merged:
+def merge(pieces: Sequence[Records], zones: Sequence[tzinfo]) -> Merged:
     """pieces: all the records of some meters, earliest delivery first."""
 
     def joined(name: str) -> Ints:
@@ -46,7 +42,8 @@ def merge(
     def repeated(values: Sequence[int]) -> Ints:
         return np.repeat(values, [len(piece) for piece in pieces])
 
-    series, feeder, meter = _series(joined("feeder"), joined("meter"), assign_feeders)
+    series, pairs = pd.factorize(join_codes(joined("feeder"), joined("meter")), sort=True)
+    feeder, meter = split_codes(pairs)
     time, fate, zone = joined("time"), joined("fate"), joined("zone")
     source, is_end = repeated([p.source for p in pieces]), repeated([p.is_end for p in pieces]) > 0
     if zone.any() or is_end.any():
@@ -98,18 +95,6 @@ def merge(
     return Merged(
         feeder, meter, fates.reshape(-1, len(Fate)), slot_series, slot_time, merged, clashes
     )
-
-
-def _series(
-    feeder: Ints, meter: Ints, assign_feeders: Callable[[Ints, Ints], Ints]
-) -> tuple[Ints, Ints, Ints]:
-    """Each record's series, and each series' feeder and meter."""
-    codes, pairs = pd.factorize(feeder << 32 | meter)
-    meters = pairs & 0xFFFFFFFF
-    pairs, merged = np.unique(
-        assign_feeders(pairs >> 32, meters) << 32 | meters, return_inverse=True
-    )
-    return merged[codes], pairs >> 32, pairs & 0xFFFFFFFF
 
 
 def _slots(series: Ints, time: Ints) -> tuple[Ints, Ints, Ints]:

@@ -15,7 +15,7 @@ from gridpipe.arrays import Floats, Ints
 from gridpipe.readings.headers import Kind
 
 # Less than this stays in memory, so that a feeder or two never touch the disk.
-SPOOL_MEMORY_BYTES = 64 * 2**20
+SPOOL_MEMORY_BYTES = 32 * 2**20
 
 T = TypeVar("T")
 H = TypeVar("H", bound=Hashable)
@@ -68,6 +68,10 @@ class Records:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def row_bytes(self) -> int:
+        return 20 + 8 * len(self.values)
 
     def take(self, rows: NDArray[Any]) -> "Records":
         return replace(
@@ -128,6 +132,15 @@ class Spool(Generic[T]):
     def clear(self) -> None:
         self._items.clear()
         self._path.unlink(missing_ok=True)
+
+
+def join_codes(feeder: NDArray[Any], meter: NDArray[Any]) -> Ints:
+    """One number for a meter on a feeder, which sorts by the feeder first."""
+    return feeder.astype(np.int64) << 32 | meter
+
+
+def split_codes(joined: Ints) -> tuple[Ints, Ints]:
+    return joined >> 32, joined & 0xFFFFFFFF
 
 
 def groups(keys: NDArray[Any]) -> Iterator[tuple[int, Ints]]:

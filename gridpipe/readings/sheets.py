@@ -45,14 +45,13 @@ class Sheet(ABC):
     def batches(self, skip: int, width: int) -> Iterator[list[pa.Array]]:
         """The columns of the rows after the first `skip`, a part at a time."""
 
-    @property
-    @abstractmethod
-    def cell_count(self) -> int:
-        """Roughly how many cells there are."""
-
     @cached_property
     def head(self) -> list[Row]:
         return list(islice(self.rows(), HEAD_ROWS))
+
+    def release(self) -> None:
+        """Free the head, which is read again if needed. A delivery may have thousands of sheets."""
+        self.__dict__.pop("head", None)
 
     def row_number(self, index: int) -> int:
         """The number of the row at this position in `rows`."""
@@ -82,14 +81,6 @@ class TypedSheet(Sheet):
 
     def row_number(self, index: int) -> int:
         return index - len(self.headers) + 1
-
-    @property
-    def cell_count(self) -> int:
-        if isinstance(self.table, pa.Table):
-            return self.table.num_rows * self.table.num_columns
-        import pyarrow.parquet as pq
-
-        return pq.read_metadata(self.table).num_rows * len(self.headers[0])
 
     def _batches(self, rows: int) -> Iterator[list[pa.Array]]:
         if isinstance(self.table, pa.Table):

@@ -102,10 +102,6 @@ class TextSheet(Sheet):
         self._cursor = index + 1, rows
         return next(islice(rows, index - position, None), (index + 1, []))[0]
 
-    @property
-    def cell_count(self) -> int:
-        return self.path.stat().st_size // 8
-
     def batches(self, skip: int, width: int) -> Iterator[list[pa.Array]]:
         width += SPARE_COLUMNS
         if len(self.head) < HEAD_ROWS:  # all of it has been read already

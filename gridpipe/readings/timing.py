@@ -37,7 +37,10 @@ class Source:
     date_order: str | None = None
 
     def batches(self) -> Iterator[list[pa.Array]]:
-        return self.sheet.batches(self.layout.first_row, len(self.layout.columns))
+        try:
+            yield from self.sheet.batches(self.layout.first_row, len(self.layout.columns))
+        finally:
+            self.sheet.release()
 
     @cached_property
     def open_dates(self) -> set[str]:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridpipe.errors import InputError
-from gridpipe.readings import ReadOptions, delivery, read_meters, read_readings, records, text
+from gridpipe.readings import ReadOptions, buckets, read_meters, read_readings, records, text
 from gridpipe_tests.readings.samples import assert_reads, read, truth, write
 
 TRUTH = truth()
@@ -95,7 +95,7 @@ def test_ids_of_any_type_become_text():
 
 def test_many_batches_and_buckets_on_disk_give_the_same_table(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "BATCH_CELLS", 1)
-    monkeypatch.setattr(delivery, "BUCKET_CELLS", 3000)
+    monkeypatch.setattr(buckets, "BUCKET_BYTES", 3000)
     monkeypatch.setattr(records, "SPOOL_MEMORY_BYTES", 5000)
     path = write(tmp_path / "r.csv", pd.concat([TRUTH, TRUTH[:50]]))
     reasons, _ = assert_reads(path, TRUTH, rtol=0)
