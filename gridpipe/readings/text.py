@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 
 from gridpipe.errors import InputError
@@ -29,6 +30,10 @@ MAX_LINE_BYTES = 2_000_000
 # Columns read past the header's last one, to notice rows with too many fields.
 SPARE_COLUMNS = 2
 CHUNK = 2**24
+# DuckDB keeps what it has read of a file until it has used all the memory that it may. It also sets
+# aside about 100 kB for each column, so wider files than this are split into fields without it.
+DUCKDB_MEMORY = "128MB"
+MAX_DUCKDB_COLUMNS = 400
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -58,7 +63,7 @@ class Workspace:
             config={
                 "autoinstall_known_extensions": False,
                 "autoload_known_extensions": False,
-                "memory_limit": "1GB",
+                "memory_limit": DUCKDB_MEMORY,
                 "temp_directory": str(self.folder / "duckdb"),
             }
         )
@@ -105,10 +110,12 @@ class TextSheet(Sheet):
     def batches(self, skip: int, width: int) -> Iterator[list[pa.Array]]:
         width += SPARE_COLUMNS
         if len(self.head) < HEAD_ROWS:  # all of it has been read already
-            rows = [[*cells, *[None] * width][:width] for _, cells in self.head[skip:]]
-            if rows:
-                yield [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
-            return
+            return _transposed(iter(self.head[skip:]), width)
+        if width > MAX_DUCKDB_COLUMNS:
+            return _transposed(islice(self.rows(), skip, None), width)
+        return self._parsed(skip, width)
+
+    def _parsed(self, skip: int, width: int) -> Iterator[list[pa.Array]]:
         import duckdb
 
         cursor = self.workspace.connection.cursor()
@@ -144,6 +151,14 @@ class TextSheet(Sheet):
         except OSError:
             shutil.copyfile(path, link)
         return link
+
+
+def _transposed(rows: Iterator[Row], width: int) -> Iterator[list[pa.Array]]:
+    """Batches of columns, from rows that are cut or padded with nulls to the width."""
+    lines = (pa.array([*cells, *[None] * width][:width], pa.string()) for _, cells in rows)
+    while batch := list(islice(lines, max(BATCH_CELLS // width, 1))):
+        cells = pa.concat_arrays(batch)
+        yield [cells.take(np.arange(column, len(cells), width)) for column in range(width)]
 
 
 def _literal(text: str) -> str:

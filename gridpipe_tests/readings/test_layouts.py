@@ -352,3 +352,10 @@ def test_a_file_per_meter_whose_phase_column_is_empty(tmp_path):
     for meter, rows in table.groupby("meter_id"):
         write(tmp_path / f"{meter}.csv", rows.drop(columns="meter_id"))
     assert_reads(tmp_path, table)
+
+
+def test_a_column_for_each_of_thousands_of_meters(tmp_path):
+    table = truth(samples=205, meters=[f"M{number:04}" for number in range(2000)])
+    for name in ("voltage_v", "p_kw"):
+        write(tmp_path / f"{name}.csv", wide(table, name), index=True)
+    assert_reads(tmp_path, table.assign(q_kvar=np.nan))
