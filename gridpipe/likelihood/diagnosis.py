@@ -93,7 +93,8 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
         share, energy = max(share, explained / np.sum(judged**2)), max(energy, explained)
     if energy < MATERIAL_SHARE**2 * modelled / 2 or share < possible:
         return Check("radiality", True, "The model is one tree, and the residuals show no loop.")
-    ends = " and ".join(_meter_name(observed, c) for c in (pattern.argmax(), pattern.argmin()))
+    names = (_meter_name(observed, channel) for channel in (pattern.argmax(), pattern.argmin()))
+    ends = " and ".join(dict.fromkeys(names))
     return Check(
         "radiality",
         False,
@@ -139,11 +140,11 @@ def locate_unmetered(
     above = within(clades, clades)
     shared = [above * part @ observed.by_channel(clades) for part in estimate.impedance.T]
     sight = observed.terminals.phase_weights
-    phasors = PHASORS[: sight.shape[1]]
+    phasors, metered = PHASORS[: sight.shape[1]], np.flatnonzero(sight.any(axis=0))
     effect = np.array(
         [
-            (shared[0] * sight[:, p] + shared[1] * (sight @ (phasor / phasors))).real
-            for p, phasor in enumerate(phasors)
+            (shared[0] * sight[:, p] + shared[1] * (sight @ (phasors[p] / phasors))).real
+            for p in metered
         ]
     )
     slow, fast = (
@@ -161,11 +162,12 @@ def locate_unmetered(
     variation = observed.power_va.real.std(axis=0)
     material = power_w > UNMETERED_SHARE * np.median(variation[variation > 0])
     found = np.flatnonzero(peak & material & (contrast > UNMETERED_CONTRAST))
+    elsewhere = ", or load on a phase without meters," * (len(metered) < len(phasors))
     return tuple(
         Note(
             "finding",
-            f"Unmetered consumption or generation seems to be near bus {buses[e]}"
-            + (f" on phase {rotation[phase[e]]}" if observed.terminals.unbalanced else "")
+            f"Unmetered consumption or generation{elsewhere} seems to be near bus {buses[e]}"
+            + (f" on phase {rotation[phase[e]]}" if len(metered) == 3 else "")
             + f", varying by roughly {power_w[e] / 1e3:.2g} kW.",
         )
         for e in found[np.argsort(-contrast[found])][:MAX_UNMETERED_PLACES]

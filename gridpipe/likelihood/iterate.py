@@ -6,7 +6,9 @@ import numpy as np
 
 from gridpipe.arrays import Bools
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.joint import expected_pool, joint_step
+from gridpipe.likelihood.expectations import expected_pool, made_plain
+from gridpipe.likelihood.joint import joint_step
+from gridpipe.likelihood.lack_of_fit import allow_for_lack_of_fit
 from gridpipe.likelihood.lags import lag_step
 from gridpipe.likelihood.linearise import Linearised, linearise
 from gridpipe.likelihood.observations import Observations
@@ -46,7 +48,7 @@ def _floor(observed: Observations) -> float:
 def _first_fit(observed: Observations, clades: Bools) -> Learned:
     """Size the branches of a given tree, dropping those that come out negative."""
     estimate = Estimate.without_impedance(clades, observed, expected_pool(observed))
-    linear = linearise(observed, estimate, None, floor=_floor(observed))
+    linear = linearise(observed, estimate, None, floor=_floor(observed), searching=True)
     estimate = prune(observed, linear.moments, estimate, POSITIVE)
     return Learned(observed, estimate, linear)
 
@@ -61,27 +63,51 @@ def grow_tree(observed: Observations, shared: SharedResistance | None = None) ->
             break
         observed = replace(learned.observed, taps=learned.observed.taps + step)
         learned = _iterate(replace(learned, observed=observed), FINE)
+    if allow_for_lack_of_fit(learned.linear).lacks_fit:
+        rival = _settle(_searched_again(learned), FINE)
+        learned = rival if _lead(rival, learned) > _lead(learned, rival) else learned
     fit = learned.tree_fit()
     size, std = service_sizes(fit)
     main = PENALTY + 2 * np.log(chance_odds(fit.estimate.clades, fit.evidence))
     penalty = Penalty(max(main, FINE.main), learn_services(size, std).penalty(std))
-    return _settle(learned, penalty, same_tree=True)
+    return _settle(learned, penalty, final=True)
 
 
-def _iterate(learned: Learned, penalty: Penalty) -> Learned:
-    """One round: linearise, fit jointly, search."""
+def _searched_again(learned: Learned) -> Learned:
+    """No single move pays once the ratios and gains have bent to a wrong tree, so unbend them."""
+    observed, moments = learned.observed, learned.linear.moments
+    plain = made_plain(observed, learned.estimate)
+    return replace(learned, estimate=improve(observed, moments, plain, FINE))
+
+
+def _lead(rival: Learned, holder: Learned) -> float:
+    """In penalised chi-square, under the noise that the holder has estimated for itself."""
+    moments = holder.linear.moments
+    ours, theirs = (
+        moments.fall(each.estimate.response(holder.observed)) - PENALTY * len(each.estimate.clades)
+        for each in (rival, holder)
+    )
+    return ours - theirs
+
+
+def _iterate(learned: Learned, penalty: Penalty, *, final: bool = False) -> Learned:
+    """One round: linearise, fit jointly, search.
+
+    final: the tree's errors have been mended, so any lack of fit that remains is no tree's.
+    """
     observed, estimate = learned.observed, learned.estimate
     linear = linearise(observed, estimate, learned.linear, floor=_floor(observed), searching=True)
+    linear = allow_for_lack_of_fit(linear) if final else linear
     system = build_system(observed, linear.moments, estimate)
     estimate = joint_step(observed, system, estimate, rounds=2).estimate
     return Learned(observed, improve(observed, linear.moments, estimate, penalty), linear)
 
 
-def _settle(learned: Learned, penalty: Penalty, *, same_tree: bool = False) -> Learned:
-    """Iterate until the residuals stop falling and, if asked, the tree stops changing."""
-    patience = TREE_PATIENCE if same_tree else 0
+def _settle(learned: Learned, penalty: Penalty, *, final: bool = False) -> Learned:
+    """Iterate until the residuals stop falling and, if it is final, the tree stops changing."""
+    patience = TREE_PATIENCE if final else 0
     for _ in range(MAX_ITERATIONS):
-        before, learned = learned, _iterate(learned, penalty)
+        before, learned = learned, _iterate(learned, penalty, final=final)
         if learned.linear.has_settled(before.linear):
             if not patience or _same(before.estimate.clades, learned.estimate.clades):
                 break

@@ -10,23 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from gridpipe.arrays import Floats
+from gridpipe.arrays import Floats, Ints
 from gridpipe.likelihood.estimate import GAIN_SPREAD, Estimate, Pool
+from gridpipe.likelihood.expectations import expected_pool, expected_spread
 from gridpipe.likelihood.normal import invert
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.system import System
 
-# Before any evidence: x1/r1 of low-voltage cables and of medium-voltage lines, and the mutual
-# impedance over z1 for a neutral like the phase conductors.
-LOW_VOLTAGE_V = 1000.0
-LOW_VOLTAGE_X_OVER_R = 0.35
-MEDIUM_VOLTAGE_X_OVER_R = 0.8
-MUTUAL_OVER_OWN = 1.0
-# Ratios are expected to differ between branches by this share of their mean plus this amount, and
-# gains to be those of class 1 meters. Each expectation weighs as much as two well-seen values.
-RATIO_SPREAD_SHARE = 0.4
-RATIO_SPREAD_FLOOR = 0.05
-EXPECTATION_WEIGHT = 2.0
+EXPECTATION_WEIGHT = 2.0  # an expected spread weighs as much as this many well-seen values
 TAIL_FREEDOM = 4.0  # a Student prior, so that one odd branch or meter is let go
 # No prior is weaker than this share of its parameter's information. On exact data that keeps the
 # one direction that only the prior fixes, a gain common to all meters, within double precision.
@@ -34,19 +25,8 @@ WEAKEST_PRIOR = 1e-7
 # Without reactive power x1/r1 cannot be learned, and is held at its expectation by this spread.
 HELD_SPREAD = 1e-3
 UNEVEN_SPREAD = 0.3  # four cores on a square differ by about this share of x1
+LARGEST_GAIN_STEP = 0.5  # in the logarithm; the linear model does not hold further
 PRIOR_ROUNDS = 3
-
-
-def expected_pool(observed: Observations) -> Pool:
-    low = np.median(observed.voltage_v[0]) < LOW_VOLTAGE_V
-    x_over_r = LOW_VOLTAGE_X_OVER_R if low else MEDIUM_VOLTAGE_X_OVER_R
-    mean = np.array([x_over_r, MUTUAL_OVER_OWN, MUTUAL_OVER_OWN * x_over_r])
-    mean = mean if observed.terminals.unbalanced else mean[:1]
-    return Pool(mean, _expected_spread(mean))
-
-
-def _expected_spread(mean: Floats) -> Floats:
-    return RATIO_SPREAD_SHARE * np.abs(mean) + RATIO_SPREAD_FLOOR
 
 
 @dataclass(frozen=True)
@@ -64,10 +44,104 @@ class Fit:
 
 @dataclass(frozen=True)
 class KnownRatios:
-    """(branches,) each: a prior on x1/r1 that replaces the pooled one where `spread` is not NaN."""
+    """(branches,) each: a prior on x1/r1 that replaces the pooled one."""
 
     mean: Floats
     spread: Floats
+
+
+@dataclass(frozen=True)
+class _Places:
+    """Where each unknown stands. The shifts of the pooled ratios follow the system's parameters.
+
+    values: (branches, kinds).
+    """
+
+    values: Ints
+    gain: Ints
+    uneven: Ints
+    shift: Ints
+
+    @classmethod
+    def of(cls, estimate: Estimate, system: System) -> "_Places":
+        shape = estimate.values.shape
+        ends = np.cumsum([estimate.values.size, len(estimate.gain), len(system.uneven)])
+        values, *others = np.split(np.arange(ends[-1] + shape[1] - 1), ends)
+        return cls(values.reshape(shape), *others)
+
+
+@dataclass(frozen=True)
+class _Penalty:
+    """weight * (value - mean * r1 - shift * r1)^2 on each value but r1: (branches, kinds - 1).
+
+    rows: the bracket in terms of the unknowns. length: (branches, 1), about r1 but never zero.
+    """
+
+    rows: sparse.csr_array
+    mean: Floats
+    weight: Floats
+    length: Floats
+
+
+class _RatioPrior:
+    def __init__(self, at: _Places, pool: Pool, expected: Pool, known: KnownRatios | None) -> None:
+        self.at, self.pool, self.expected, self.known = at, pool, expected, known
+        self.tail = np.ones(at.values[:, 1:].shape)
+        self.pooled = np.arange(len(at.shift)) >= (known is not None)
+
+    def penalty(self, values: Floats, r_variance: Floats) -> _Penalty:
+        at, typical = self.at, np.concatenate([[1], self.pool.mean])
+        length = np.sqrt((values**2).sum(axis=1) / (typical @ typical) + r_variance)[:, None]
+        mean, variance = np.tile(self.pool.mean, (len(values), 1)), self.pool.spread**2 * self.tail
+        if self.known is not None:
+            mean[:, 0], variance[:, 0] = self.known.mean, self.known.spread**2
+        rows = np.zeros((mean.size, at.shift[-1] + 1))
+        row = np.arange(mean.size).reshape(mean.shape)
+        rows[row, at.values[:, 1:]], rows[row, at.values[:, :1]] = 1, -mean
+        rows[row, at.shift] = -values[:, :1] * self.pooled
+        return _Penalty(sparse.csr_array(rows), mean, 1 / (variance * length**2), length)
+
+    def normal_equations(self, penalty: _Penalty, start: Floats) -> tuple[Floats, Floats]:
+        """The penalty's, with a broad prior that holds the pooled means near the expected ones."""
+        rows, shift = penalty.rows, self.at.shift
+        normal = (rows.T @ sparse.diags_array(penalty.weight.ravel()) @ rows).toarray()
+        score, shift_weight = -normal @ start, (2 * self.expected.spread) ** -2
+        normal[shift, shift] += shift_weight
+        score[shift] += shift_weight * (self.expected.mean - self.pool.mean)
+        return normal, score
+
+    def learn(self, penalty: _Penalty, solution: Floats, covariance: Floats) -> Floats:
+        """Also gives (2, branches): x1/r1 with the penalty's pull taken out, and its variance."""
+        rows, length, shift = penalty.rows, penalty.length, solution[self.at.shift]
+        error = (rows @ solution).reshape(self.tail.shape)
+        doubt = (rows * (rows @ covariance)).sum(axis=1).reshape(self.tail.shape)
+        shown = np.clip(1 - doubt * penalty.weight, 1e-9, 1)
+        mean = np.maximum(self.pool.mean + shift, 0)
+        spread = _spread(
+            error / length * self.pooled, self.tail, shown * self.pooled, expected_spread(mean)
+        )
+        self.tail = _tail(error / length / spread, doubt / (length * spread) ** 2)
+        self.pool = Pool(mean, spread)
+        r1 = np.maximum(solution[self.at.values[:, :1]], 0.1 * length)
+        ratio = penalty.mean + shift * self.pooled + error / shown / r1
+        return np.array([ratio, doubt / shown / r1**2])[:, :, 0]
+
+
+class _GainPrior:
+    """A penalty of weight * log(gain)^2."""
+
+    def __init__(self, log_gain: Floats, spread: float, information: Floats) -> None:
+        self.spread, self.tail = spread, _tail(log_gain / spread, 1)
+        self.least_weight = WEAKEST_PRIOR * information
+
+    @property
+    def weight(self) -> Floats:
+        return np.maximum(1 / (self.spread**2 * self.tail), self.least_weight)
+
+    def learn(self, log_gain: Floats, doubt: Floats) -> None:
+        shown = np.clip(1 - doubt * self.weight, 0, 1)
+        self.spread = float(_spread(log_gain, self.tail, shown, GAIN_SPREAD))
+        self.tail = _tail(log_gain / self.spread, doubt / self.spread**2)
 
 
 def joint_step(
@@ -79,87 +153,39 @@ def joint_step(
     rounds: int = PRIOR_ROUNDS,
 ) -> Fit:
     """Solve the system under the priors, and learn the priors from the solution, `rounds` times."""
-    branches, kinds = estimate.values.shape
-    ratios, size = kinds - 1, branches * kinds
-    uneven = estimate.uneven[: len(system.uneven)]
-    start = np.concatenate([estimate.values.ravel(), np.log(estimate.gain), uneven])
-    data_score = system.score(system.moments.cross)
-    r_at = np.repeat(np.arange(branches) * kinds, ratios).reshape(branches, ratios)
-    ratio_at = r_at + 1 + np.arange(ratios)
-    gain_at, uneven_at = np.split(np.arange(size, len(start)), [len(estimate.gain)])
-    information, expected = np.diag(system.normal), expected_pool(observed)
-    pooled = np.ones((branches, ratios), dtype=bool)
-    if known is not None:
-        pooled[:, 0] = np.isnan(known.spread)
+    at, expected, own = _Places.of(estimate, system), expected_pool(observed), len(system.normal)
     if not observed.has_reactive:
-        pooled[:, 0] = False
-        known = KnownRatios(np.full(branches, expected.mean[0]), np.full(branches, HELD_SPREAD))
+        known = KnownRatios(*np.outer([expected.mean[0], HELD_SPREAD], np.ones(len(at.values))))
+    start = np.zeros(own + len(at.shift))
+    start[at.values], start[at.gain] = estimate.values, np.log(estimate.gain)
+    start[at.uneven] = estimate.uneven[: len(at.uneven)]
+    data_score, information = system.score(system.moments.cross), np.diag(system.normal)
+    ratios = _RatioPrior(at, estimate.pool, expected, known)
+    gains = _GainPrior(start[at.gain], estimate.gain_spread, information[at.gain])
 
-    pool, gain_spread, solution = estimate.pool, estimate.gain_spread, start
-    r_variance = 1 / (information[r_at[:, 0]] + 1e-300)
-    ratio_tail, gain_tail = np.ones((branches, ratios)), _tail(start[gain_at] / gain_spread, 1)
+    solution, variance = start, 1 / (information + 1e-300)
     for _ in range(rounds):
-        values = solution[:size].reshape(branches, kinds)
-        typical = np.concatenate([[1], pool.mean])
-        length = np.sqrt((values**2).sum(axis=1) / (typical @ typical) + r_variance)[:, None]
-        mean = np.tile(pool.mean, (branches, 1))
-        variance = (pool.spread * length) ** 2 * ratio_tail
-        if known is not None:
-            own = ~pooled[:, 0]
-            mean[own, 0], variance[own, 0] = (
-                known.mean[own],
-                (known.spread * length[:, 0])[own] ** 2,
-            )
-        weight = 1 / variance
-        gain_weight = np.maximum(
-            1 / (gain_spread**2 * gain_tail), WEAKEST_PRIOR * information[gain_at]
-        )
+        penalty = ratios.penalty(solution[at.values], variance[at.values[:, 0]])
+        normal, score = ratios.normal_equations(penalty, start)
+        for place, weight in ((at.gain, gains.weight), (at.uneven, UNEVEN_SPREAD**-2)):
+            normal[place, place] += weight
+            score[place] -= weight * start[place]
+        normal[:own, :own] += system.normal
+        score[:own] += data_score
+        covariance = invert(normal, 1e-14)
+        solution, variance = start + covariance @ score, np.diag(covariance)
+        as_shown = ratios.learn(penalty, solution, covariance)
+        gains.learn(solution[at.gain], variance[at.gain])
 
-        # The penalty is weight * (value - mean * r1 - shift * r1)^2, where the shift of the pooled
-        # mean is one more unknown, held near the expected mean by a broad prior of its own.
-        penalty = np.zeros((branches * ratios, len(start) + ratios))
-        row = np.arange(len(penalty)).reshape(branches, ratios)
-        penalty[row, ratio_at], penalty[row, r_at] = 1, -mean
-        penalty[row, len(start) + np.arange(ratios)] = -values[:, :1] * pooled
-        penalty = sparse.csr_array(penalty)
-        prior = (penalty.T @ sparse.diags_array(weight.ravel()) @ penalty).toarray()
-        prior[gain_at, gain_at] += gain_weight
-        prior[uneven_at, uneven_at] += UNEVEN_SPREAD**-2
-        extended = np.concatenate([start, np.zeros(ratios)])
-        score = np.concatenate([data_score, np.zeros(ratios)]) - prior @ extended
-        shift_at, shift_weight = len(start) + np.arange(ratios), (2 * expected.spread) ** -2
-        prior[shift_at, shift_at] += shift_weight
-        score[shift_at] += shift_weight * (expected.mean - pool.mean)
-        prior[: len(start), : len(start)] += system.normal
-        covariance = invert(prior, 1e-14)
-        extended += covariance @ score
-        solution = extended[: len(start)]
-
-        error = (penalty @ extended).reshape(branches, ratios)
-        doubt = (penalty * (penalty @ covariance)).sum(axis=1).reshape(branches, ratios)
-        shown = np.clip(1 - doubt * weight, 1e-9, 1)
-        r_variance = np.diag(covariance)[r_at[:, 0]]
-        new_mean = np.maximum(pool.mean + extended[shift_at], 0)
-        spread = _spread(
-            error / length * pooled, ratio_tail, shown * pooled, _expected_spread(new_mean)
-        )
-        ratio_tail = _tail(error / length / spread, doubt / (length * spread) ** 2)
-        pool = Pool(new_mean, spread)
-        gain_doubt = np.diag(covariance)[gain_at]
-        gain_shown = np.clip(1 - gain_doubt * gain_weight, 0, 1)
-        gain_spread = float(_spread(solution[gain_at], gain_tail, gain_shown, GAIN_SPREAD))
-        gain_tail = _tail(solution[gain_at] / gain_spread, gain_doubt / gain_spread**2)
-
-    values = np.maximum(solution[:size].reshape(branches, kinds), 0)
-    gain = np.exp(start[gain_at] + np.clip((solution - start)[gain_at], -0.5, 0.5))
-    updated = replace(estimate.with_values(values), gain=gain, gain_spread=gain_spread, pool=pool)
-    if len(uneven):
-        updated = replace(updated, uneven=solution[uneven_at])
-    r1 = np.maximum(values[:, 0], 0.1 * length[:, 0])
-    centre = mean[:, 0] + extended[shift_at[0]] * pooled[:, 0]
-    shown_ratio = centre + error[:, 0] / shown[:, 0] / r1
-    shown_variance = doubt[:, 0] / shown[:, 0] / r1**2
-    return Fit(updated, covariance[: len(start), : len(start)], shown_ratio, shown_variance)
+    gain_step = np.clip((solution - start)[at.gain], -LARGEST_GAIN_STEP, LARGEST_GAIN_STEP)
+    updated = replace(
+        estimate.with_values(np.maximum(solution[at.values], 0)),
+        gain=np.exp(start[at.gain] + gain_step),
+        gain_spread=gains.spread,
+        pool=ratios.pool,
+        uneven=solution[at.uneven] if len(at.uneven) else estimate.uneven,
+    )
+    return Fit(updated, covariance[:own, :own], *as_shown)
 
 
 def _spread(error: Floats, tail: Floats, shown: Floats, expected: Floats | float) -> Floats:

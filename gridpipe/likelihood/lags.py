@@ -18,10 +18,10 @@ def lag_step(observed: Observations, linear: Linearised) -> Floats:
     Where power is an interval's average and voltage a snapshot at its edge, the voltage follows
     the neighbouring interval as much as its own. The taps sum to one with that of no lag.
     """
-    drop, noise = observed.loads @ linear.moments.response.T, linear.noise
+    drop = observed.loads @ linear.moments.response.T
     series = [drop] + [shifted(drop, lag) - drop for lag in LAGS]
-    spectra = np.array([to_spectrum(values) for values in series]) * np.sqrt(noise.weight[:, None])
-    weighted = np.array([noise.apply(spectrum) for spectrum in spectra])
+    spectra = np.array([linear.weighting(to_spectrum(values)) for values in series])
+    weighted = np.array([linear.times_precision(spectrum) for spectrum in spectra])
     weighted, spectra = weighted.reshape(len(series), -1), spectra.reshape(len(series), -1)
     covariance = np.linalg.pinv(weighted @ spectra.T, hermitian=True)
     step = (covariance @ (weighted @ linear.spectrum.ravel()))[1:]

@@ -12,9 +12,10 @@ import numpy as np
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.noise import Noise, drift_ratio, estimate_noise, independent_noise
-from gridpipe.likelihood.normal import Moments
+from gridpipe.likelihood.normal import Moments, definite
 from gridpipe.likelihood.observations import Observations, to_spectrum
 from gridpipe.likelihood.pseudo_residuals import allow_for_gaps, clip_outliers
+from gridpipe.likelihood.weighting import Weighting
 from gridpipe.network.power_flow import terminal_impedance
 from gridpipe.network.prediction import FlowState, follow_source
 
@@ -25,15 +26,11 @@ OUTLIER_LIMIT = 4.0
 TOLERANCE_SHARE = 0.3
 FIRST_TOLERANCE = 1e-4
 UNMETERED_DRIFT = 2.5  # rounding to whole volts makes less, and is no load
-# The weight left to what all loads share, where the residuals drift. Not zero, since on a feeder of
-# very similar loads there is little else.
-COMMON_PATTERN_WEIGHT = 0.03
 # Residuals are misfit if the loads explain this share of them, beyond what so many regressors would
 # by chance. Judging that takes this many more samples than regressors.
 MISFIT_SHARE = 0.7
 LEAST_FREEDOM = 10
 SAMPLES_PER_REGRESSOR = 3  # with fewer, the loads could explain any slow residual
-RIDGE = 1e-12  # far above rounding, and far below any branch that shows
 SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 
 
@@ -41,24 +38,34 @@ SETTLED = 0.05  # a relative fall in the residuals below this is convergence
 class Linearised:
     """residual: (samples, channels), the drop in log voltage that the estimate leaves over.
 
-    spectrum, loads: the residuals' and the loads' spectra, weighted as the fit weighs them.
+    spectrum, loads: the residuals' and the loads' spectra, under the weighting.
+    products: (bands, channels, 2 channels), of those two.
     drift: the `drift_ratio` of what the metered loads cannot explain.
+    lacks_fit: whether `moments` has less precision than the noise alone would leave.
     """
 
     moments: Moments
     noise: Noise
+    weighting: Weighting
     residual: Floats
     spectrum: Floats
     loads: Floats
+    products: Floats
     flow: FlowState
     offset: Floats
     tolerance: float
     drift: float
+    lacks_fit: bool = False
 
     @property
     def level(self) -> float:
         """The residuals' geometric mean size over the channels."""
         return float(np.exp(np.log(self.noise.scale).mean()))
+
+    def times_precision(self, spectrum: Floats) -> Floats:
+        """(rows, channels), each band of rows times the precision that the fit gives it."""
+        pairs = zip(self.noise.bands, self.moments.precision, strict=True)
+        return np.vstack([spectrum[band] @ precision for band, precision in pairs])
 
     def has_settled(self, before: "Linearised") -> bool:
         """Whether the residuals, shared and own, have stopped falling or are at the floor."""
@@ -88,14 +95,13 @@ def linearise(
         residual = allow_for_gaps(observed, residual, response, previous.noise.overall)
         residual = clip_outliers(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
-    sight, live = observed.terminals.phase_weights, observed.seen.sum(axis=0) > 0
-    if previous is None or (searching and _is_misfit(observed, spectrum)):
-        noise = independent_noise(spectrum, sight, live, floor)
-    else:
-        load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
-        noise = estimate_noise(spectrum, load_power, sight, live, floor, previous.noise.scale)
+    noise = _noise(observed, spectrum, previous, floor, searching)
     drift = _drift(observed, spectrum, noise) if noise.coloured else 1.0
-    spectrum, loads = _weigh(spectrum, loads, noise, drift > UNMETERED_DRIFT)
+    if drift > UNMETERED_DRIFT:
+        weighting = Weighting.against_unseen_load(noise.weight, loads[:, : len(response)])
+    else:
+        weighting = Weighting.by_noise(noise.weight)
+    spectrum, loads = weighting(spectrum), weighting(loads)
     gram = np.array([loads[band].T @ loads[band] for band in noise.bands])
     products = np.array([spectrum[band].T @ loads[band] for band in noise.bands])
     if previous is not None:
@@ -104,22 +110,51 @@ def linearise(
         column = np.arange(loads.shape[1])
         products[:, column % len(response), column] *= np.tile(observed.seen.mean(axis=0), 2)
     cross = (noise.precision @ products).sum(axis=0)
-    moments = Moments(_definite(gram), _definite(noise.precision), cross, response)
+    moments = Moments(definite(gram), definite(noise.precision), cross, response)
     return Linearised(
-        moments, noise, residual, spectrum, loads, flow, offset, _tolerance(previous), drift
+        moments,
+        noise,
+        weighting,
+        residual,
+        spectrum,
+        loads,
+        products,
+        flow,
+        offset,
+        _tolerance(previous),
+        drift,
     )
 
 
-def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
-    """Whether the loads explain most of the residuals, which are then the tree's errors.
+def _noise(
+    observed: Observations,
+    spectrum: Floats,
+    previous: Linearised | None,
+    floor: float,
+    searching: bool,
+) -> Noise:
+    sight, live = observed.terminals.phase_weights, observed.seen.sum(axis=0) > 0
+    if searching and (previous is None or _is_misfit(observed, spectrum)):
+        return independent_noise(spectrum, sight, live, floor)
+    start = previous.noise if previous else independent_noise(spectrum, sight, live, floor)
+    loads = observed.load_spectrum
+    load_power = loads**2 @ (1 / (np.einsum("kc,kc->c", loads, loads) + 1e-200))
+    return estimate_noise(spectrum, load_power, sight, live, floor, start.scale)
 
-    Taken for noise, those would be weighted away, and the search would never mend them.
+
+def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
+    """Whether the loads explain most of the fast residuals, which are then the tree's errors.
+
+    Taken for noise, those would be weighted away, and the search would never mend them. The slow
+    ones do not tell, since there the metered loads stand in for unseen ones.
     """
     basis = observed.load_basis
-    freedom = len(basis) - basis.shape[1]
-    total = np.sum(spectrum**2)
-    unexplained = (total - np.sum((basis.T @ spectrum) ** 2)) * len(basis) / max(freedom, 1)
-    return bool(freedom >= LEAST_FREEDOM and unexplained < (1 - MISFIT_SHARE) * total)
+    if len(basis) - basis.shape[1] < LEAST_FREEDOM:
+        return False
+    fast = slice(len(basis) // 3, None)
+    left = spectrum[fast] - basis[fast] @ (basis.T @ spectrum)
+    left_by_chance = 1 - np.sum(basis[fast] ** 2) / len(left)
+    return bool(np.sum(left**2) < (1 - MISFIT_SHARE) * left_by_chance * np.sum(spectrum[fast] ** 2))
 
 
 def _drift(observed: Observations, spectrum: Floats, noise: Noise) -> float:
@@ -129,31 +164,6 @@ def _drift(observed: Observations, spectrum: Floats, noise: Noise) -> float:
         left = 1 - np.einsum("kr,kr->k", basis, basis)
         spectrum = (spectrum - basis @ (basis.T @ spectrum)) / np.sqrt(left[:, None] + 1e-6)
     return drift_ratio(spectrum, observed.terminals.phase_weights, noise.scale)
-
-
-def _definite(matrices: Floats) -> Floats:
-    """With a trace of the identity added, so that a branch of which the readings say nothing, such
-    as one without load, has a huge variance instead of one made of rounding errors."""
-    mean = np.einsum("bii->b", matrices) / matrices.shape[1]
-    return matrices + RIDGE * mean[:, None, None] * np.eye(matrices.shape[1])
-
-
-def _weigh(spectrum: Floats, loads: Floats, noise: Noise, drifting: bool) -> tuple[Floats, Floats]:
-    """Both spectra under the frequency weights, the loads' common pattern played down if need be.
-
-    Slow residuals are mostly unmetered load, which follows the same days and weather as the metered
-    load. That part of it would pass for impedance, and no amount of data would average it out.
-    """
-    root = np.sqrt(noise.weight[:, None])
-    spectrum, loads = spectrum * root, loads * root
-    if drifting:
-        active = loads[:, : len(noise.scale)]
-        unit = active / (np.linalg.norm(active, axis=0) + 1e-300)
-        common = unit @ np.linalg.eigh(unit.T @ unit)[1][:, -1]
-        common /= np.linalg.norm(common) + 1e-300
-        for values in (spectrum, loads):
-            values -= np.outer(common, (1 - np.sqrt(COMMON_PATTERN_WEIGHT)) * (common @ values))
-    return spectrum, loads
 
 
 def _power_flow(

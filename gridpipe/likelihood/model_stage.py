@@ -11,7 +11,7 @@ from gridpipe.impedance.exactness import check_relaxations
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.diagnosis import check_radiality, check_voltages, locate_unmetered
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.joint import expected_pool
+from gridpipe.likelihood.expectations import expected_pool
 from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
 from gridpipe.likelihood.refine import Refined, refine
 from gridpipe.likelihood.tables import impedance_columns, read_estimate
@@ -33,6 +33,7 @@ REACTIVE_DOUBT = 0.7
 # The fit takes the cores to lie the same way in every cable. Where they do not, the resistance of a
 # branch that feeds several phases moves by about this share.
 ASYMMETRY_DOUBT = 0.02
+VANISHED = 0.5  # the most confidence in a branch that the final fit leaves without resistance
 
 
 @single_threaded
@@ -122,6 +123,7 @@ def _describe(
     table = topology.branches.assign(
         r_std_ohm=np.hypot(errors.r, doubt),
         x_std_ohm=errors.x,
+        confidence=np.minimum(topology.branches["confidence"], np.where(r_ohm > 0, 1, VANISHED)),
         conductor=[None if k is None else library[k].name for k in chosen],
         length_m=1e3 * r_ohm / per_km,
     )
@@ -135,6 +137,7 @@ def _describe(
     buses = list(table["to_bus"])
     findings = Findings(
         notes=remarks.impedance_notes(observed, x_over_r, own_only, mutual_unseen)
+        + remarks.residual_notes(refined.linear)
         + locate_unmetered(observed, refined.linear, estimate, buses, topology.rotation),
         flags=remarks.gain_flags(topology.channels["meter_id"], estimate.gain, gain_std)
         + remarks.misfit_flags(topology.channels["meter_id"], observed, refined.linear.noise.scale),

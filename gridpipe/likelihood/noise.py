@@ -48,10 +48,6 @@ class Noise:
     def coloured(self) -> bool:
         return bool((self.weight != 1).any())
 
-    def apply(self, spectrum: Floats) -> Floats:
-        """(rows, channels) times each band's precision."""
-        return np.vstack([spectrum[b] @ p for b, p in zip(self.bands, self.precision, strict=True)])
-
 
 def independent_noise(residual: Floats, sight: Floats, live: Bools, floor: float) -> Noise:
     """White noise of each channel's own size: the model to start from.

@@ -16,6 +16,8 @@ from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network.power_flow import PHASORS
 from gridpipe.network.terminals import Terminals
 
+RIDGE = 1e-12  # far above rounding, and far below any branch that shows
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -86,6 +88,10 @@ class Moments:
         change = (self.precision @ (response - self.response) @ self.gram).sum(axis=0)
         return replace(self, cross=self.cross - change, response=response)
 
+    def fall(self, response: Floats) -> float:
+        """How much less weighted squared error another response matrix leaves."""
+        return float(((response - self.response) * (self.cross + self.at(response).cross)).sum())
+
     def score(self, effects: Effects) -> Floats:
         """(parameters,): minus half the gradient of the weighted squared error."""
         return np.einsum("pac,pac->a", effects.sight @ self.cross, effects.loading)
@@ -140,6 +146,13 @@ def per_channel(matrix: Floats) -> Floats:
     """Add the columns of Q to those of P, since one gain scales both."""
     active, reactive = np.split(matrix, 2, axis=-1)
     return active + reactive
+
+
+def definite(matrices: Floats) -> Floats:
+    """With a trace of the identity added, so that a branch of which the readings say nothing, such
+    as one without load, has a huge variance instead of one made of rounding errors."""
+    mean = np.einsum("bii->b", matrices) / matrices.shape[1]
+    return matrices + RIDGE * mean[:, None, None] * np.eye(matrices.shape[1])
 
 
 def invert(normal: Floats, ridge: float = 1e-11) -> Floats:

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy import linalg
+from scipy.special import expit
 
 from gridpipe.arrays import Bools, Ints
 from gridpipe.likelihood.iterate import Learned, grow_tree
@@ -17,18 +18,25 @@ LEAST_COUPLING = 25.0
 CERTAIN_COUPLING = 2e4
 # That tree has to leave this much more residual variance, summed over its directions, to lose.
 LEAST_LOSS = 0.05
+# The odds change by a factor of e with each such step in the loss. If most meters are recorded on
+# one phase, that counts as two steps.
+LOSS_STEP = 0.03
+MOST_RECORDS = 0.7
 # The records keep two groups apart if that puts this share more of them right, and at least two.
 RECORDS_MARGIN = 0.25
 
 
-def join_false_groups(learned: Learned, records: Records) -> Ints:
-    """The phases, with the groups that neither the readings nor the records keep apart made one."""
+def join_false_groups(learned: Learned, records: Records) -> tuple[Ints, float]:
+    """The phases, with the groups that neither the readings nor the records keep apart made one.
+
+    Also the confidence in the choice between one phase and several, where it comes to that.
+    """
     observed = learned.observed
     phase, customers = observed.terminals.channel_phase, observed.meter != HEAD
     groups = [members for p in range(3) if (members := customers & (phase == p)).any()]
     labelled = (reports_each_phase(observed) & customers).any()
     if len(groups) < 2 or labelled or follow_head(observed, records) is not None:
-        return phase
+        return phase, 1
 
     groups.sort(key=lambda members: -members.sum())
     kept, joined = groups[:1], phase.copy()
@@ -43,13 +51,16 @@ def join_false_groups(learned: Learned, records: Records) -> Ints:
             kept.append(members)
     single = one_group(observed, records)
     if len(kept) < len(groups):
-        return joined if len(kept) > 1 else single
+        return joined if len(kept) > 1 else single, 1
     if any(
         _recorded_apart(records, *pair) or _coupling(learned, *pair) > CERTAIN_COUPLING
         for pair in combinations(groups, 2)
     ):
-        return phase
-    return phase if _loss(learned, grow_tree(observed.with_phases(single))) > LEAST_LOSS else single
+        return phase, 1
+    excess = _loss(learned, grow_tree(observed.with_phases(single))) - LEAST_LOSS
+    if (records.hint[customers, None] == np.arange(3)).mean(axis=0).max() >= MOST_RECORDS:
+        excess -= 2 * LOSS_STEP
+    return phase if excess > 0 else single, float(expit(abs(excess) / LOSS_STEP))
 
 
 def _coupling(learned: Learned, first: Bools, second: Bools) -> float:

@@ -14,7 +14,7 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.optimize import linear_sum_assignment
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.likelihood.joint import expected_pool
+from gridpipe.likelihood.expectations import expected_pool
 from gridpipe.likelihood.observations import HEAD, Observations
 from gridpipe.likelihood.shared import estimate_shared, whitened
 from gridpipe.network.terminals import ALL_PHASES, phase_numbers

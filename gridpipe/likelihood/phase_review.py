@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.estimate import ROOT, nest, within
+from gridpipe.likelihood.expectations import made_plain
 from gridpipe.likelihood.iterate import Learned
 from gridpipe.likelihood.phase_groups import Records
 from gridpipe.likelihood.shared import whitened
@@ -98,9 +99,10 @@ def _is(phase: Ints) -> Bools:
 def _reversal_odds(learned: Learned, laterals: Bools) -> Floats:
     """(laterals,): the log odds that a lateral's phases rotate the other way."""
     observed, moments = learned.observed, learned.linear.moments
-    response = learned.estimate.response(observed)
+    plain = made_plain(observed, learned.estimate)  # as fitted, it favours the present order
+    response = plain.response(observed)
     mirror = observed.with_phases(MIRROR[observed.terminals.channel_phase])
-    change, moments = learned.estimate.response(mirror) - response, moments.at(response)
+    change, moments = plain.response(mirror) - response, moments.at(response)
     pull = (change * moments.cross).sum(axis=1)
     cost = (moments.precision * (change @ moments.gram @ change.T)).sum(axis=0)
     return laterals @ pull - np.einsum("lc,cd,ld->l", laterals, cost, laterals, optimize=True) / 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.iterate import MAX_ITERATIONS
 from gridpipe.likelihood.joint import PRIOR_ROUNDS, Fit, joint_step
+from gridpipe.likelihood.lack_of_fit import allow_for_lack_of_fit
 from gridpipe.likelihood.library import Choice, choose_conductors
 from gridpipe.likelihood.linearise import OUTLIER_LIMIT, Linearised, linearise
 from gridpipe.likelihood.observations import Observations
@@ -35,6 +36,7 @@ def refine(observed: Observations, estimate: Estimate, library: Library, loss: L
     for _ in range(MAX_ITERATIONS):
         before = linear
         linear = linearise(observed, estimate, before, floor=ROUNDING_FLOOR, limit=limit)
+        linear = allow_for_lack_of_fit(linear)
         system = build_system(observed, linear.moments, estimate)
         rounds = 1 if before is None else PRIOR_ROUNDS
         fit, start = joint_step(observed, system, estimate, rounds=rounds), estimate

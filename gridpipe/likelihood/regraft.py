@@ -25,12 +25,15 @@ LEAST_GAIN = 1.0  # in chi-square
 
 @dataclass(frozen=True)
 class _Move:
-    """leaving: the branches that go. touched: those and their neighbours."""
+    """leaving: the branches that go. touched: those and their neighbours.
+
+    impedance: of the new branches. Until the move is judged, only its direction counts.
+    """
 
     leaving: Ints
     touched: Ints
     clades: Bools
-    direction: Complexes
+    impedance: Complexes
 
 
 def regraft(fit: TreeFit, penalty: Penalty) -> tuple[Estimate, Bools]:
@@ -66,7 +69,7 @@ def regraft(fit: TreeFit, penalty: Penalty) -> tuple[Estimate, Bools]:
             continue
         busy[move.touched], kept[move.leaving] = True, False
         new_clades = np.vstack([new_clades, move.clades])
-        new_impedance = np.vstack([new_impedance, move.direction])
+        new_impedance = np.vstack([new_impedance, move.impedance])
     impedance = np.vstack([(fit.direction * fit.size[:, None])[kept], new_impedance])
     estimate = fit.with_branches(np.vstack([clades[kept], new_clades]), impedance)
     return estimate, np.vstack([clades[~kept], new_clades])
@@ -166,10 +169,10 @@ def _plan(
 
 
 def _judge(fit: TreeFit, moves: list[_Move], penalty: Penalty) -> Iterator[tuple[float, _Move]]:
-    """Each move's gain, and the move as pruned: its directions then are the new impedances."""
+    """Each move's gain, and the move as sized and pruned."""
     clades, direction = (
         np.vstack([m.clades for m in moves]),
-        np.vstack([m.direction for m in moves]),
+        np.vstack([m.impedance for m in moves]),
     )
     new = fit.moments.weigh(fit.effects(clades, direction))
     added, ends = fit.additions(new), np.cumsum([len(move.clades) for move in moves])
@@ -184,6 +187,6 @@ def _judge(fit: TreeFit, moves: list[_Move], penalty: Penalty) -> Iterator[tuple
                 steps.toggle(branch)
         steps.prune()
         kept = steps.active[count:]
-        impedance = (move.direction * steps.size[count:, None])[kept]
+        impedance = (move.impedance * steps.size[count:, None])[kept]
         gone = move.touched[~steps.active[:count]]
         yield steps.gain, _Move(gone, move.touched, move.clades[kept], impedance)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from gridpipe.arrays import Bools, Floats
 from gridpipe.findings import Flag, Note
+from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.phase_groups import Records
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
@@ -92,6 +93,23 @@ def impedance_notes(
         assumed.append(
             f"{mutual_unseen.sum()} branches feed only meters that total their three phases, and "
             "do not show their zero-sequence impedance. It follows the feeder's typical ratio."
+        )
+    return tuple(Note("assumption", message) for message in assumed)
+
+
+def residual_notes(linear: Linearised) -> tuple[Note, ...]:
+    assumed = []
+    if linear.weighting.common.size:
+        assumed.append(
+            "Something besides the metered loads moves the voltages slowly, such as load without a "
+            "meter or on another phase. It was taken to share their daily rhythm and weather, so "
+            "the impedances rest on how the customers differ from each other."
+        )
+    if linear.lacks_fit:
+        assumed.append(
+            "The voltages follow the loads in ways that the tree does not wholly explain, as with "
+            "unseen load or meters read at different moments. The error bars were widened for it, "
+            "but may still be somewhat narrow."
         )
     return tuple(Note("assumption", message) for message in assumed)
 

@@ -8,6 +8,7 @@ from gridpipe.arrays import Bools, Floats
 from gridpipe.likelihood.estimate import Pool
 from gridpipe.likelihood.normal import branch_effects, invert
 from gridpipe.likelihood.observations import HEAD, Observations, to_spectrum
+from gridpipe.likelihood.weighting import Weighting
 
 RIDGES = np.logspace(-9, 0, 10)  # relative to each load's variance; cross-validation picks one
 # Reactive power gets a coefficient of its own, held this many times more firmly than the rest:
@@ -64,6 +65,9 @@ def estimate_shared(observed: Observations, pool: Pool) -> SharedResistance:
     """
     terminals, meters = observed.terminals, len(observed.meter_ids)
     drops, loads = whitened(observed, -observed.source_fit.remove(observed.log_voltage))
+    active = loads[:, : len(observed.meter)]
+    weighting = Weighting.against_unseen_load(np.ones(len(loads)), active)
+    drops, loads = weighting(drops), weighting(loads)
     members = observed.by_channel(np.eye(meters, dtype=bool))
     direction = np.tile(pool.direction, (meters, 1))
     loading = branch_effects(terminals, members, direction, np.ones(len(observed.meter))).loading

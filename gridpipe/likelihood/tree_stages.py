@@ -1,6 +1,7 @@
 """The likelihood method's first two stages: from samples to shared resistances to a tree."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ from gridpipe.arrays import Floats, Ints
 from gridpipe.findings import Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.estimate import Estimate
+from gridpipe.likelihood.expectations import expected_pool
 from gridpipe.likelihood.iterate import Learned, grow_tree
-from gridpipe.likelihood.joint import expected_pool
 from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
 from gridpipe.likelihood.phase_count import join_false_groups
 from gridpipe.likelihood.phase_groups import LEAST_TO_GROUP, Records, first_phases, read_records
@@ -23,7 +24,7 @@ from gridpipe.likelihood.uncertainty import merge_doubtful
 from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
-MAX_PHASE_REVIEWS = 6
+MAX_PHASE_REVIEWS = 5
 
 
 def _training(samples: MeterSamples, phase: Ints) -> Observations:
@@ -99,24 +100,24 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
 
 def _settle_phases(learned: Learned, records: Records) -> tuple[Learned, Review]:
     """Review the phases against the tree and learn it anew, until they stand."""
-    mirrored = False
-    for reviews_left in range(MAX_PHASE_REVIEWS, -1, -1):
+    mirrored, grouping = False, 1.0
+    for reviews in count():  # which ends, since groups are only ever joined
         current = learned.observed.terminals.channel_phase
         review = review_phases(learned, records, mirrored)
-        phase = review.phase
-        # Groups are judged once their meters have settled, or else in time to learn the tree again.
-        if (phase == current).all() or reviews_left == 1:
-            joined = join_false_groups(learned, records)
-            phase = phase if (joined == current).all() else joined
-        unsettled = phase != current
-        if not unsettled.any() or not reviews_left:
-            break
-        phase, mirrored = renamed(phase, records, review.mirrored)
-        observed = learned.observed.with_phases(phase)
-        learned = grow_tree(observed)
-        if not observed.terminals.unbalanced:
+        if reviews < MAX_PHASE_REVIEWS and (review.phase != current).any():
+            phase, mirrored = renamed(review.phase, records, review.mirrored)
+        else:
+            joined, sure = join_false_groups(learned, records)
+            grouping = min(grouping, sure)
+            if (joined == current).all():
+                break
+            phase, mirrored = renamed(joined, records, mirrored)
+        learned = grow_tree(learned.observed.with_phases(phase))
+        if not learned.observed.terminals.unbalanced:
             return learned, replace(review, mirrored=False)
+    unsettled = review.phase != current
     confidence = np.where(unsettled, np.minimum(1 - review.confidence, 0.5), review.confidence)
+    confidence[records.open] *= grouping
     if (records.open & (learned.observed.meter != HEAD)).sum() < LEAST_TO_GROUP:
         untested = len(np.unique(current)) == 1 and not records.fixed.any()
         confidence = np.minimum(confidence, 0.5 if untested else 1)

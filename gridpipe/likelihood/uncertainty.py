@@ -1,8 +1,8 @@
 """How sure each branch is, and how far its impedance may be off.
 
 Least squares on the chosen tree knows only the noise that was modelled. Two things are added: what
-the scatter between stretches of time shows beyond that, and the branches that may be there but were
-too short to see, whose impedance has landed on their neighbours.
+the scatter between stretches of time, or between slow and fast changes, shows beyond that, and the
+branches that may be there but were too short to see, whose impedance is now on their neighbours.
 """
 
 from dataclasses import dataclass
@@ -113,6 +113,8 @@ def standard_errors(
     variance = np.einsum("ii->i", quantities(influence[:, :size].T))
     from_noise = np.einsum("qa,qa->q", influence @ system.normal, influence)
     scatter = ((influence @ _block_scores(linear, system)) ** 2).sum(axis=1)
+    if linear.lacks_fit:
+        scatter = np.maximum(scatter, ((influence @ _band_scores(linear, system)) ** 2).sum(axis=1))
     # One quantity's scatter is itself noisy, so it is averaged with the feeder's usual excess.
     excess = scatter / np.maximum(from_noise, 1e-300)
     variance = variance + from_noise * np.maximum((excess + np.median(excess)) / 2 - 1, 0)
@@ -138,9 +140,20 @@ def _block_scores(linear: Linearised, system: System) -> Floats:
     """(parameters, blocks): each stretch of time's part of the score, less the mean part."""
     residual, loads = (
         fft.idct(np.pad(values, ((1, 0), (0, 0))), axis=0, norm="ortho")
-        for values in (linear.noise.apply(linear.spectrum), linear.loads)
+        for values in (linear.times_precision(linear.spectrum), linear.loads)
     )
     blocks = np.array_split(np.arange(len(loads)), TIME_BLOCKS)
     scores = [system.score(residual[rows].T @ loads[rows]) for rows in blocks]
     centred = np.array(scores) - np.mean(scores, axis=0)
     return centred.T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))
+
+
+def _band_scores(linear: Linearised, system: System) -> Floats:
+    """(parameters, bands), scaled to give the spread of the answers of each band alone.
+
+    Unseen load misleads the slow bands, and snapshots taken at different moments the fast ones.
+    Such errors do not average out over the bands.
+    """
+    pairs = zip(linear.moments.precision, linear.products, strict=True)
+    scores = np.array([system.score(precision @ products) for precision, products in pairs])
+    return (scores - scores.mean(axis=0)).T * np.sqrt(len(scores))
