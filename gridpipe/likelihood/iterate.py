@@ -11,6 +11,7 @@ from gridpipe.likelihood.joint import joint_step
 from gridpipe.likelihood.lack_of_fit import allow_for_lack_of_fit
 from gridpipe.likelihood.lags import lag_step
 from gridpipe.likelihood.linearise import Linearised, linearise
+from gridpipe.likelihood.noise import tempered
 from gridpipe.likelihood.observations import Observations
 from gridpipe.likelihood.priors import PENALTY, POSITIVE, Penalty, chance_odds, learn_services
 from gridpipe.likelihood.search import improve, prune, service_sizes
@@ -74,10 +75,15 @@ def grow_tree(observed: Observations, shared: SharedResistance | None = None) ->
 
 
 def _searched_again(learned: Learned) -> Learned:
-    """No single move pays once the ratios and gains have bent to a wrong tree, so unbend them."""
-    observed, moments = learned.observed, learned.linear.moments
-    plain = made_plain(observed, learned.estimate)
-    return replace(learned, estimate=improve(observed, moments, plain, FINE))
+    """A search past two barriers behind which no single move pays.
+
+    Ratios and gains bend to a wrong tree, so they are made plain. And shared noise cancels only in
+    the right tree, so that one half mended seems worse than one that gives a phase its own cable.
+    """
+    observed, linear = learned.observed, learned.linear
+    moments = linear.under(np.array([tempered(each) for each in linear.noise.precision]))
+    estimate = improve(observed, moments, made_plain(observed, learned.estimate), FINE)
+    return replace(learned, estimate=estimate)
 
 
 def _lead(rival: Learned, holder: Learned) -> float:

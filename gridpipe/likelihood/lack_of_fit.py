@@ -13,7 +13,8 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.linearise import Linearised
-from gridpipe.likelihood.normal import definite, invert
+from gridpipe.likelihood.noise import principal_directions
+from gridpipe.likelihood.normal import invert
 
 # On the largest eigenvalue that chance gives, which is a sharp limit only for very many channels.
 CHANCE_MARGIN = 1.2
@@ -27,9 +28,7 @@ def allow_for_lack_of_fit(linear: Linearised) -> Linearised:
     precision = np.array(list(map(_lowered, noise.precision, moments.gram, linear.products, rows)))
     if np.array_equal(precision, noise.precision):
         return linear
-    cross = (precision @ linear.products).sum(axis=0)
-    moments = replace(moments, precision=definite(precision), cross=cross)
-    return replace(linear, moments=moments, lacks_fit=True)
+    return replace(linear, moments=linear.under(precision), lacks_fit=True)
 
 
 def _lowered(precision: Floats, gram: Floats, products: Floats, rows: int) -> Floats:
@@ -38,9 +37,8 @@ def _lowered(precision: Floats, gram: Floats, products: Floats, rows: int) -> Fl
     regressors, loaded = min(int(live.sum()), rows), int(live[: len(precision)].sum())
     if not loaded:
         return precision
-    strength, vectors = np.linalg.eigh(precision)
-    seen = strength > 1e-12 * strength[-1]
-    root = vectors[:, seen] * np.sqrt(strength[seen])
+    strength, vectors = principal_directions(precision)
+    root = vectors * np.sqrt(strength)
     white = root.T @ products[:, live]
     explained, directions = np.linalg.eigh(white @ invert(gram[np.ix_(live, live)], 1e-9) @ white.T)
     by_chance = (np.sqrt(regressors) + np.sqrt(len(white))) ** 2  # Marchenko and Pastur

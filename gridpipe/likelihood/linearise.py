@@ -5,7 +5,7 @@ repeating the linear fit converges to the exact one. Working in log voltages tur
 voltage gain into an offset, which the spectrum leaves out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,11 @@ class Linearised:
     def level(self) -> float:
         """The residuals' geometric mean size over the channels."""
         return float(np.exp(np.log(self.noise.scale).mean()))
+
+    def under(self, precision: Floats) -> Moments:
+        """The moments with another (bands, channels, channels) precision."""
+        cross = (precision @ self.products).sum(axis=0)
+        return replace(self.moments, precision=definite(precision), cross=cross)
 
     def times_precision(self, spectrum: Floats) -> Floats:
         """(rows, channels), each band of rows times the precision that the fit gives it."""

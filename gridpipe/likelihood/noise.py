@@ -126,6 +126,19 @@ def drift_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
     return float(ratio[z > COLOURED_Z].max(initial=1))
 
 
+def principal_directions(precision: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and vectors of a precision, without those of the source and dead channels."""
+    strength, vectors = np.linalg.eigh(precision)
+    seen = strength > 1e-12 * strength[-1]
+    return strength[seen], vectors[:, seen]
+
+
+def tempered(precision: Floats) -> Floats:
+    """Halfway, in the logarithm, to that of noise which channels do not share."""
+    strength, vectors = principal_directions(precision)
+    return vectors * np.sqrt(strength * np.median(strength)) @ vectors.T
+
+
 def _contrasts(sight: Floats, scale: Floats) -> Floats:
     """(channels, contrasts): combinations blind to the source, of unit variance at this scale."""
     return linalg.null_space((sight / scale[:, None]).T) / scale[:, None]
