@@ -22,6 +22,7 @@ from gridpipe.network.terminals import ALL_PHASES
 # one, up to a limit. A phase then needs to fit some 10% better than another to be sure.
 SAMPLES_PER_VOTE = 10
 MAX_VOTES = 150
+MAX_VOTES_IF_UNMETERED = 40  # such load makes a voltage stray from its own phase
 RECORD_ODDS = np.log(0.8 / 0.1)  # a record is right four times in five
 REVERSAL_EVIDENCE = 15.0  # the log odds at which the phases are taken to rotate the other way
 LEAST_MOVE_ODDS = 0.5  # a label changes only for this much, so that ties do not flip to and fro
@@ -32,11 +33,15 @@ MIRROR = np.array([0, 2, 1, ALL_PHASES])  # indexed by phase; ALL_PHASES stays
 
 @dataclass(frozen=True)
 class Review:
-    """phase, confidence: (channels,). mirrored: B and C have changed numbers, and kept names."""
+    """phase, confidence: (channels,). mirrored: B and C have changed numbers, and kept names.
+
+    one_by_one: any changes are single channels', as opposed to a lateral's or the order's.
+    """
 
     phase: Ints
     confidence: Floats
     mirrored: bool
+    one_by_one: bool = False
 
 
 def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
@@ -76,7 +81,7 @@ def review_phases(learned: Learned, records: Records, mirrored: bool) -> Review:
     best = (odds + LEAST_MOVE_ODDS * _is(phase)).argmax(axis=1)
     new_phase[records.open] = np.where(best == 3, ALL_PHASES, best)[records.open]
     confidence[records.open] *= softmax(odds, axis=1)[np.arange(len(best)), best][records.open]
-    return Review(new_phase, confidence, mirrored)
+    return Review(new_phase, confidence, mirrored, one_by_one=True)
 
 
 def renamed(phase: Ints, records: Records, mirrored: bool) -> tuple[Ints, bool]:
@@ -127,7 +132,8 @@ class _View:
         error = whitened(observed, learned.linear.residual)[0].var(axis=0)
         error = np.maximum(error, np.median(error) / 2 + 1e-24)
         weight = observed.seen.mean(axis=0) ** 2 / error
-        return cls(voltage, source, loads, weight, min(len(loads) / SAMPLES_PER_VOTE, MAX_VOTES))
+        most = MAX_VOTES_IF_UNMETERED if learned.linear.weighting.common.size else MAX_VOTES
+        return cls(voltage, source, loads, weight, min(len(loads) / SAMPLES_PER_VOTE, most))
 
     def mean_source(self, channels: Bools) -> tuple[Floats, float]:
         """The source according to these channels, and the variance of its noise."""

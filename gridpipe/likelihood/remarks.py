@@ -109,7 +109,7 @@ def residual_notes(linear: Linearised) -> tuple[Note, ...]:
         assumed.append(
             "The voltages follow the loads in ways that the tree does not wholly explain, as with "
             "unseen load or meters read at different moments. The error bars were widened for it, "
-            "but may still be somewhat narrow."
+            "but may still be too narrow."
         )
     return tuple(Note("assumption", message) for message in assumed)
 

@@ -1,8 +1,5 @@
 """The likelihood method's first two stages: from samples to shared resistances to a tree."""
 
-from dataclasses import replace
-from itertools import count
-
 import numpy as np
 import pandas as pd
 
@@ -11,11 +8,11 @@ from gridpipe.findings import Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.estimate import Estimate
 from gridpipe.likelihood.expectations import expected_pool
-from gridpipe.likelihood.iterate import Learned, grow_tree
-from gridpipe.likelihood.observations import HEAD, LAGS, Observations, held_out_samples, observe
-from gridpipe.likelihood.phase_count import join_false_groups
-from gridpipe.likelihood.phase_groups import LEAST_TO_GROUP, Records, first_phases, read_records
-from gridpipe.likelihood.phase_review import Review, renamed, review_phases
+from gridpipe.likelihood.iterate import grow_tree
+from gridpipe.likelihood.observations import LAGS, Observations, held_out_samples, observe
+from gridpipe.likelihood.phase_groups import first_phases, read_records
+from gridpipe.likelihood.phase_review import Review
+from gridpipe.likelihood.phase_settling import settle_phases
 from gridpipe.likelihood.shared import SharedResistance, estimate_shared
 from gridpipe.likelihood.sufficiency import check_readings, check_unbalanced_size
 from gridpipe.likelihood.tables import impedance_columns, name_buses
@@ -23,8 +20,6 @@ from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.uncertainty import merge_doubtful
 from gridpipe.network.terminals import ALL_PHASES, phase_names, phase_numbers
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
-
-MAX_PHASE_REVIEWS = 5
 
 
 def _training(samples: MeterSamples, phase: Ints) -> Observations:
@@ -73,7 +68,7 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
     else:
         learned = grow_tree(observed, SharedResistance(first.matrix, first.std))
         if observed.terminals.unbalanced:
-            learned, review = _settle_phases(learned, records)
+            learned, review = settle_phases(learned, records)
         observed = learned.observed
         estimate, confidence = merge_doubtful(learned.tree_fit())
         noise = learned.linear.noise.scale * observed.voltage_v.mean(axis=0)
@@ -96,29 +91,3 @@ def search_topology(samples: MeterSamples, first: LaplacianEstimate) -> Topology
         figures=figures | {"power_gain_spread": estimate.gain_spread},
     )
     return Topology(root_bus, branches, channels, rotation, findings)
-
-
-def _settle_phases(learned: Learned, records: Records) -> tuple[Learned, Review]:
-    """Review the phases against the tree and learn it anew, until they stand."""
-    mirrored, grouping = False, 1.0
-    for reviews in count():  # which ends, since groups are only ever joined
-        current = learned.observed.terminals.channel_phase
-        review = review_phases(learned, records, mirrored)
-        if reviews < MAX_PHASE_REVIEWS and (review.phase != current).any():
-            phase, mirrored = renamed(review.phase, records, review.mirrored)
-        else:
-            joined, sure = join_false_groups(learned, records)
-            grouping = min(grouping, sure)
-            if (joined == current).all():
-                break
-            phase, mirrored = renamed(joined, records, mirrored)
-        learned = grow_tree(learned.observed.with_phases(phase))
-        if not learned.observed.terminals.unbalanced:
-            return learned, replace(review, mirrored=False)
-    unsettled = review.phase != current
-    confidence = np.where(unsettled, np.minimum(1 - review.confidence, 0.5), review.confidence)
-    confidence[records.open] *= grouping
-    if (records.open & (learned.observed.meter != HEAD)).sum() < LEAST_TO_GROUP:
-        untested = len(np.unique(current)) == 1 and not records.fixed.any()
-        confidence = np.minimum(confidence, 0.5 if untested else 1)
-    return learned, replace(review, confidence=confidence, mirrored=mirrored)

@@ -103,8 +103,9 @@ def test_without_a_meters_file_the_voltages_tell_single_from_three_phase():
     assert any("taken as three-phase" in note for note in model.assumptions)
 
 
-def test_phases_named_against_their_rotation_keep_their_names():
-    simulation = simulate("random", seed=7, **STREET)
+@pytest.mark.parametrize("network", ["random", "simbench_semiurb4", "european_lv"])
+def test_phases_named_against_their_rotation_keep_their_names(network):
+    simulation = simulate(network, seed=2, **STREET)
     swap = {"phase": {"B": "C", "C": "B"}}
     model = learn(
         simulation, simulation.readings.replace(swap), meters=simulation.meters.replace(swap)
