@@ -24,6 +24,8 @@ NO_LOAD = 1e-9  # of the largest regressor's energy
 def allow_for_lack_of_fit(linear: Linearised) -> Linearised:
     """With less precision in any directions in which the loads explain too much."""
     noise, moments = linear.noise, linear.moments
+    if noise.exact:
+        return linear
     rows = [band.stop - band.start for band in noise.bands]
     precision = np.array(list(map(_lowered, noise.precision, moments.gram, linear.products, rows)))
     if np.array_equal(precision, noise.precision):

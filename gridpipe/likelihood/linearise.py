@@ -76,7 +76,7 @@ class Linearised:
         """Whether the residuals, shared and own, have stopped falling or are at the floor."""
         size, earlier = (np.sqrt(np.mean(each.residual**2)) for each in (self, before))
         fall = min(size / (earlier + 1e-300), self.level / before.level)
-        comparable = before.tolerance <= before.level  # else the power flow's error was in them
+        comparable = before.tolerance < 2 * before.level  # else the power flow's error was in them
         return bool((comparable and fall > 1 - SETTLED) or size < self.noise.scale.min() / 10)
 
 
@@ -101,7 +101,7 @@ def linearise(
         residual = clip_outliers(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
     noise = _noise(observed, spectrum, previous, floor, searching)
-    drift = _drift(observed, spectrum, noise) if noise.coloured else 1.0
+    drift = _drift(observed, spectrum, noise) if noise.coloured and not noise.exact else 1.0
     if drift > UNMETERED_DRIFT:
         weighting = Weighting.against_unseen_load(noise.weight, loads[:, : len(response)])
     else:

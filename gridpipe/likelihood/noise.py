@@ -25,6 +25,8 @@ MAX_CONTRAST = 1e-6
 COLOURED_Z = 4.5
 # Squared residuals pooled for one frequency weight: enough for an error of a tenth.
 VALUES_PER_WEIGHT = 200
+# No meter's relative noise is this low. Such residuals are what an iteration has yet to remove.
+EXACT = 3e-7
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Noise:
     weight: Floats
     overall: Floats
     scale: Floats
+
+    @property
+    def exact(self) -> bool:
+        return bool(np.median(self.scale) < EXACT)
 
     @property
     def coloured(self) -> bool:

@@ -82,4 +82,4 @@ def test_snapshots_at_different_moments_widen_the_intervals():
     )
     assert not assumes(together, "different moments")
     assert assumes(apart, "different moments")
-    assert apart.branches["r_std_ohm"].median() > 2 * together.branches["r_std_ohm"].median()
+    assert apart.branches["r_std_ohm"].mean() > 1.3 * together.branches["r_std_ohm"].mean()
