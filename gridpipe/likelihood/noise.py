@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import isotonic_regression
 
 from gridpipe.arrays import Bools, Floats
 
@@ -167,10 +166,23 @@ def _precision(folds: Floats, basis: Floats, lowest_std: float) -> Floats:
     for fold in folds:
         vectors = np.linalg.eigh(total - fold)[1]
         variance += np.einsum("ij,ij->j", vectors, fold @ vectors) / len(folds)
-    variance = isotonic_regression(variance).x
+    variance = made_increasing(variance)
     variance = np.maximum(variance, max(MAX_CONTRAST * variance[-1], lowest_std**2))
     root = basis @ np.linalg.eigh(total)[1] / np.sqrt(variance)
     return root @ root.T
+
+
+def made_increasing(values: Floats) -> Floats:
+    """Isotonic regression. Importing SciPy's would take a tenth of a small feeder's time."""
+    totals: list[float] = []
+    counts: list[int] = []
+    for value in values.tolist():
+        total, count = value, 1
+        while totals and totals[-1] * count > total * counts[-1]:
+            total, count = total + totals.pop(), count + counts.pop()
+        totals.append(total)
+        counts.append(count)
+    return np.repeat(np.divide(totals, counts), counts)
 
 
 def _own_scale(

@@ -6,12 +6,10 @@ three phases in use is not forced into three groups.
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import cut_tree, linkage
-from scipy.optimize import linear_sum_assignment
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.expectations import expected_pool
@@ -33,6 +31,7 @@ HINT_Z = 1.0
 LEAST_TO_GROUP = 4  # among fewer meters, three groups would leave no voltages to compare
 MAX_CLUSTERS = 8  # more than three, since an odd meter or lateral can take up a cluster
 LEAST_GROUP_SHARE = 0.1  # a smaller cluster is more likely such a one than a phase
+ORDERS = np.array(list(permutations(range(3))))  # the first leaves the phases as they are
 
 
 @dataclass(frozen=True)
@@ -114,6 +113,8 @@ def follow_head(observed: Observations, records: Records) -> Ints | None:
 
 def _group_by_coupling(observed: Observations, records: Records, customers: Bools) -> Ints | None:
     """Cluster the shared resistances, which are positive only within a phase."""
+    from scipy.cluster.hierarchy import cut_tree, linkage
+
     others = np.flatnonzero(observed.meter != HEAD)
     meter = np.full(len(customers), HEAD)
     meter[others] = np.arange(len(others))
@@ -184,4 +185,4 @@ def _grow(shared: Floats, cluster: Ints, seeds: tuple[int, ...]) -> Ints:
 def name_groups(group: Ints, hint: Ints) -> Ints:
     """Number the groups so that they agree with as many records as possible."""
     agreement = np.eye(3)[group].T @ (hint[:, None] == np.arange(3))
-    return linear_sum_assignment(agreement + 1e-3 * np.eye(3), maximize=True)[1][group]
+    return ORDERS[agreement[np.arange(3), ORDERS].sum(axis=1).argmax()][group]

@@ -5,7 +5,7 @@ to the rest, and one meter's. Phases are numbered in positive sequence here.
 """
 
 from dataclasses import dataclass
-from itertools import permutations, product
+from itertools import product
 
 import numpy as np
 from scipy.special import softmax
@@ -14,7 +14,7 @@ from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.estimate import ROOT, nest, within
 from gridpipe.likelihood.expectations import made_plain
 from gridpipe.likelihood.iterate import Learned
-from gridpipe.likelihood.phase_groups import Records
+from gridpipe.likelihood.phase_groups import ORDERS, Records
 from gridpipe.likelihood.shared import whitened
 from gridpipe.network.terminals import ALL_PHASES
 
@@ -26,7 +26,6 @@ MAX_VOTES_IF_UNMETERED = 40  # such load makes a voltage stray from its own phas
 RECORD_ODDS = np.log(0.8 / 0.1)  # a record is right four times in five
 REVERSAL_EVIDENCE = 15.0  # the log odds at which the phases are taken to rotate the other way
 LEAST_MOVE_ODDS = 0.5  # a label changes only for this much, so that ties do not flip to and fro
-ORDERS = np.array(list(permutations(range(3))))
 IS_ODD = np.array([False, True, True, False, False, True])
 MIRROR = np.array([0, 2, 1, ALL_PHASES])  # indexed by phase; ALL_PHASES stays
 

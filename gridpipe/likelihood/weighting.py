@@ -8,7 +8,7 @@ amount of data would average it out, so the fit then relies on what sets the cus
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+import pandas as pd
 
 from gridpipe.arrays import Floats
 
@@ -40,7 +40,7 @@ class Weighting:
             return cls.by_noise(weight)
         root = np.sqrt(weight[:, None])
         power = (_unit(active * root) ** 2).mean(axis=1) + 1e-300
-        usual = median_filter(power, min(NEIGHBOURING_ROWS, len(power)))
+        usual = pd.Series(power).rolling(NEIGHBOURING_ROWS, 1, center=True).median().to_numpy()
         # Unseen load stands out there as much as the metered load, and it keeps in step with it.
         root = root * np.minimum(RHYTHM_CONTRAST * usual / power, 1)[:, None]
         return cls(root, _common_patterns(_unit(active * root)))

@@ -22,6 +22,8 @@ MAX_SAMPLES = 400
 PHASE_TIE = 1e-9
 # No feeder runs at half or twice its voltage. A bad model may, and its power flow stops there.
 VOLTAGE_RANGE = 2.0
+# From this tolerance up, the drops are found in single precision: twice as fast, and good to 1e-7.
+SINGLE_PRECISION_TOLERANCE = 1e-5
 
 
 class SourceFit:
@@ -79,8 +81,11 @@ def follow_source(
         phasors, source_v, channel_v = start.phasors, start.source_v, start.channel_v
     nominal_v = float(np.median(measured_v[len(measured_v) // 2]))
     lowest_v, highest_v = nominal_v / VOLTAGE_RANGE, nominal_v * VOLTAGE_RANGE
+    kind = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128
+    drawn, impedance = drawn.astype(kind, copy=False), impedance.astype(kind, copy=False)
     for _ in range(MAX_SWEEPS):
-        phasors = source_v[:, terminals.phase] * turn - np.conj(drawn / phasors) @ impedance.T
+        current = np.conj(drawn / phasors.astype(kind, copy=False))
+        phasors = source_v[:, terminals.phase] * turn - current @ impedance.T
         magnitude = np.abs(phasors)
         if magnitude.min() < lowest_v or magnitude.max() > highest_v:
             magnitude = np.clip(magnitude, lowest_v, highest_v)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import isotonic_regression
 
 from gridpipe.likelihood.candidates import conflicts, neighbouring_clades
 from gridpipe.likelihood.estimate import ROOT, nest
-from gridpipe.likelihood.noise import drift_ratio, estimate_noise
+from gridpipe.likelihood.noise import drift_ratio, estimate_noise, made_increasing
 from gridpipe.likelihood.normal import Moments, branch_effects
 from gridpipe.likelihood.observations import to_spectrum
 from gridpipe.likelihood.shared import SharedResistance, merge_clusters
@@ -124,3 +125,8 @@ def test_noise_is_found_per_meter_and_drift_is_noticed():
     assert estimate(white + drift).coloured
     assert drift_ratio(to_spectrum(white), sight, true) == 1
     assert drift_ratio(to_spectrum(white + drift), sight, true) > 5
+
+
+@given(st.lists(st.floats(0, 1e6), min_size=1))
+def test_the_isotonic_regression_is_scipys(values):
+    assert made_increasing(np.array(values)) == pytest.approx(isotonic_regression(values).x)
