@@ -65,8 +65,9 @@ def remove_strays(panel: Panel, response: Response, neighbours: Neighbours) -> b
     suspects = np.flatnonzero((noise > SUSPECT_NOISE * usual) & ~panel.is_head)
     if not len(suspects):
         return False
-    others = {name: table for name, table in neighbours().items() if name != panel.feeder_id}
-    if not others:
+    others = neighbours()
+    names = [name for name in others if name != panel.feeder_id]
+    if not names:
         return False
     level = robust.per_unit(panel.voltage)
 
@@ -79,7 +80,7 @@ def remove_strays(panel: Panel, response: Response, neighbours: Neighbours) -> b
 
     voltage = swings(level[:, suspects], spell)
     at_times = partial(_at_times, stamps=panel.stamps, spell=spell)
-    signatures = ((name, at_times(table)) for name, table in others.items())
+    signatures = ((name, at_times(others[name])) for name in names)
     rivals = _best_rivals(voltage, own_signature(suspects), signatures)
     doubted = suspects[list(rivals)]
     own, strays = own_signature(doubted), []

@@ -1,9 +1,8 @@
 """The work behind each asset: load the tables above it, call its stage, store the result."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,9 +16,10 @@ from gridpipe.outputs.result import FeederResult
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 from gridpipe.settings import Settings
 from gridpipe.store import codec
-from gridpipe.store.feeder import FeederStore, read_parquet
+from gridpipe.store.feeder import FeederStore
 from gridpipe.store.files import digest, digest_file
 from gridpipe.store.home import Home
+from gridpipe.store.signatures import Signatures
 from gridpipe.store.state import Attempt, FeederState, KeptModel
 from gridpipe.store.tables import STAGES, TABLES, Stage, Tables
 
@@ -27,19 +27,12 @@ if TYPE_CHECKING:
     from gridpipe.simulation import Feeder, Scenario, Simulation
 
 RAW_TABLES = ("raw_meter_readings", "raw_accounting", "raw_meters", "raw_conductors")
-# On measured data most feeders ask for all the others' signatures, which are some 80 kB each.
-SIGNATURES_KEPT = 512
 
 
 @cache
 def code_version() -> str:
     """A hash of gridpipe's source, so that an upgrade relearns every feeder."""
     return digest([digest_file(path) for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
-
-
-@lru_cache(maxsize=SIGNATURES_KEPT)
-def _signature(path: Path) -> pd.DataFrame:
-    return read_parquet([path])
 
 
 class Learning:
@@ -201,9 +194,9 @@ class Learning:
         meters = raw["raw_meters"].astype({"is_head": "boolean"})
         compared = {}
 
-        def neighbours() -> dict[str, pd.DataFrame]:
+        def neighbours() -> Signatures:
             compared["compared_with"] = self.inputs.group
-            return self._signatures()
+            return Signatures(self.home, self.inputs.group)
 
         samples = clean_readings(
             self.state.feeder_id,
@@ -213,15 +206,6 @@ class Learning:
             neighbours=neighbours,
         )
         return codec.encode("meter_samples", samples, **compared)
-
-    def _signatures(self) -> dict[str, pd.DataFrame]:
-        signatures = {}
-        for store, state in self.home.feeders():
-            other = state.source
-            if other.group == self.inputs.group and other.signature:
-                with suppress(FileNotFoundError):  # a delivery has just replaced it
-                    signatures[state.feeder_id] = _signature(store.inputs_folder / other.signature)
-        return signatures
 
     def _laplacian_estimate(self) -> Tables:
         estimate = stages.estimate_laplacian(self.samples, self.options)

@@ -33,7 +33,8 @@ def test_a_stray_is_named_and_nobody_else(choices):
     assert stray not in set(samples.channels.meter_id)
     assert reasons(samples) == {("set_aside", "wrong feeder"): 960}
 
-    assert flags(clean(tables["f"], neighbours=lambda: {"g": signatures["g"]})) == set()
+    others = {"g": signatures["g"], "empty": signatures["g"].iloc[:0, :2]}
+    assert flags(clean(tables["f"], neighbours=lambda: others)) == set()
     others = {"x": signatures["f"], "g": signatures["g"]}
     assert flags(clean(tables["e"], neighbours=lambda: others)) == set()
 

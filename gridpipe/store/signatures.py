@@ -1,0 +1,41 @@
+"""The signatures by which the feeders of a group recognise each other's strays."""
+
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+
+import pandas as pd
+
+from gridpipe.store.feeder import read_parquet
+from gridpipe.store.home import Home
+
+# On measured data most feeders ask for all the others' signatures, which are some 80 kB each.
+KEPT = 256
+
+
+@lru_cache(maxsize=KEPT)
+def _read(path: Path) -> pd.DataFrame:
+    return read_parquet([path])
+
+
+class Signatures(Mapping[str, pd.DataFrame]):
+    """By feeder ID. Each is read when it is asked for, so a fleet's need not fit in memory."""
+
+    def __init__(self, home: Home, group: str) -> None:
+        self._paths = {
+            state.feeder_id: store.inputs_folder / state.source.signature
+            for store, state in home.feeders()
+            if state.source.group == group and state.source.signature
+        }
+
+    def __getitem__(self, feeder_id: str) -> pd.DataFrame:
+        try:
+            return _read(self._paths[feeder_id])
+        except FileNotFoundError:  # a delivery has just replaced it
+            return pd.DataFrame({"timestamp": pd.DatetimeIndex([], tz="UTC"), "load_w": 0.0})
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
