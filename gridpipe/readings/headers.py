@@ -49,6 +49,8 @@ _OBIS_FORMS = {
 }
 # The channel suffixes of Australia's meter data files.
 _SUFFIXES = {"e": "import t", "b": "export t", "k": "reactive export t"}
+# Starts the meaning of a column of leads and lags. No header can be spelled like it.
+SENSE = "\0sense"
 _REGISTER_COLUMNS = {"ishead", "phases", "conductor", "rxratio", "rohmperkm", "xohmperkm"}
 _REGISTER_COLUMNS |= {"frombus", "tobus", "rohm", "xohm"}
 
@@ -87,7 +89,7 @@ class Measure:
 
     def __str__(self) -> str:
         kind = self.kind
-        name = {"pf": "power factor"}.get(kind.base, kind.base)
+        name = {"pf": "power factor", "sense": "lead or lag"}.get(kind.base, kind.base)
         if kind.base in ("active", "reactive", "apparent"):
             name += " power" if kind.form == "rate" else " energy"
         elif kind.part:
@@ -196,6 +198,8 @@ def _spell_obis(code: re.Match[str]) -> str:
 @lru_cache(maxsize=4096)
 def find_measure(text: str) -> Measure | None:
     """The quantity that a header names, or None if it names none that is of use."""
+    if text.startswith(SENSE):
+        return Measure(Kind("sense", phase=PHASES.get(text.split()[-1], "")), "", 1.0, 0)
     factor = _FACTOR.search(text)
     spelled = _OBIS.sub(_spell_obis, _FACTOR.sub("", text))
     spelled = re.sub(r"(?i)(?:tariff?|rate)[\s_]*(\d)", r" t\1 ", spelled)

@@ -3,11 +3,13 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from gridpipe.readings.columns import Column, Times, Unfit, best
 from gridpipe.readings.context import Context
 from gridpipe.readings.faults import listed, rename_setting, setting
 from gridpipe.readings.headers import Kind, find_measure, tags_of
+from gridpipe.readings.senses import mark_senses
 from gridpipe.readings.sheets import HEAD_ROWS
 from gridpipe.readings.values import QUALITY_ROLES, Values, no_quantity, qualify
 from gridpipe.readings.wide import meters_in_columns, times_in_headers
@@ -35,6 +37,12 @@ class Layout:
             group.qualifiers or ((measure := find_measure(group.text)) and measure.scale)
             for group in self.values
         )
+
+    @cached_property
+    def names_one_phase(self) -> bool:
+        """Whether the quantities are in the headers, which name no two phases."""
+        measures = [None if group.qualifiers else find_measure(group.text) for group in self.values]
+        return all(measures) and len({m.kind.phase for m in measures if m} - {""}) <= 1
 
     @property
     def used(self) -> list[Column]:
@@ -102,6 +110,9 @@ def _quantities_in_columns(
         if (2 * len(clear) < len(numeric) or bare) and len(by_phase) < len(numeric):
             raise no_quantity(Unfit.NO_QUANTITY, columns, context)
     if measured and not (plain and best(columns, "channel") and len(measured) < 2):
+        if {c.measure.kind.base for c in measured if c.measure} & {"pf", "reactive", "apparent"}:
+            senses = mark_senses([c for c in columns if not (c in measured and c.is_numeric)])
+            measured += [column for column in senses if column not in measured]
         values = [_describe(column, columns) for column in _without_rivals(measured, columns)]
         return values, "a row per reading"
     if has_meter and not plain and not by_phase and len(numeric) == 1:

@@ -69,9 +69,9 @@ def to_phases(
     for kind, array in values.items():
         found[kind.base, kind.phase][kind] = array
     phases = [phase for phase in PHASES if any(kind.phase == phase for kind in values)]
-    voltage, active, reactive, apparent, current, factor = (
+    voltage, active, reactive, apparent, current, factor, sense = (
         {phase: _net(slots, found[base, phase]) for phase in PHASES}
-        for base in ("voltage", "active", "reactive", "apparent", "current", "pf")
+        for base in ("voltage", "active", "reactive", "apparent", "current", "pf", "sense")
     )
     between = [array for kind, array in values.items() if kind.base == "voltage" and kind.part]
     if between and (lacking := ~slots.reports(*voltage.values())).any():
@@ -101,8 +101,12 @@ def to_phases(
                     "A current is taken as that of each phase."
                 )
             if not np.isnan(q[lacks_q]).all():
-                notes.add("Reactive power is not given, so it was derived, and taken as lagging.")
+                lagging = "" if slots.reports(*sense.values()).all() else ", and taken as lagging"
+                notes.add(f"Reactive power is not given, so it was derived{lagging}.")
             active[phase], reactive[phase] = p, np.where(lacks_q, q, reactive[phase])
+    for phase in phases:
+        if (sign := slots.first([sense[phase], sense[""]])) is not slots.nothing:
+            reactive[phase] = np.where(np.isnan(sign), reactive[phase], sign * abs(reactive[phase]))
     if set(phases) - {""}:
         _reconcile(slots, voltage, active, reactive)
     return {phase: [voltage[phase], active[phase], reactive[phase]] for phase in {"", *phases}}

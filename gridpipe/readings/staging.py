@@ -13,11 +13,12 @@ from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.readings.cells import Labels, NumberReader, id_fault
 from gridpipe.readings.columns import Column
 from gridpipe.readings.faults import Faults, rename_setting, setting
-from gridpipe.readings.headers import Kind, Measure, find_measure, find_phase, rename
+from gridpipe.readings.headers import SENSE, Kind, Measure, find_measure, find_phase, rename
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.quality import FlagReader, find_sentinels
 from gridpipe.readings.records import Codes, Fate, Records, groups
 from gridpipe.readings.rows import Batch, check_fields, check_untimed
+from gridpipe.readings.senses import read_senses
 from gridpipe.readings.stamps import Stamps, read_stamps
 from gridpipe.readings.timing import Source
 from gridpipe.readings.units import Magnitudes
@@ -210,7 +211,10 @@ class _SourceReader:
         if measure is None:
             return None
         self.stage.magnitudes.name(measure, shown, self.source.sheet)
-        return replace(measure, kind=measure.kind._replace(phase=measure.kind.phase or phase))
+        # "Voltage L1" with no L2 or L3 beside it names the meter's terminal, not the grid's phase.
+        named = measure.kind.phase
+        phase = (phase or named) if self.layout.names_one_phase else (named or phase)
+        return replace(measure, kind=measure.kind._replace(phase=phase))
 
     def _values(self, batch: Batch, group: Values, channels: Labels) -> Floats:
         """(rows, columns) numbers as written. Those of channels that are not used may be text."""
@@ -218,8 +222,12 @@ class _SourceReader:
         is_used = np.array([measure is not None for measure in measures])[channels.codes]
         unit = measures[0].unit if len(measures) == 1 and measures[0] else ""
         columns = []
+        causes: Labels | None
         for column in group.columns:
-            values, causes = self.numbers.read(batch.cells[column.index], unit)
+            if group.text.startswith(SENSE):
+                values, causes = read_senses(batch.labels(column), column.header)
+            else:
+                values, causes = self.numbers.read(batch.cells[column.index], unit)
             if causes:
                 batch.fault(causes.map(bool, bool) & is_used, column, causes.__getitem__)
             columns.append(values)
@@ -244,7 +252,7 @@ class _SourceReader:
         kind = measure.kind
         sentinels = find_sentinels(values.ravel(), kind.base == "voltage")
         self.tally.counts["numbers such as -9999 taken as missing"] += int(sentinels.sum())
-        if multipliers is not None and kind.base not in ("voltage", "pf"):
+        if multipliers is not None and kind.base not in ("voltage", "pf", "sense"):
             values = values * multipliers[rows, None]
         flat = np.where(sentinels | (records.fate == Fate.ESTIMATED), np.nan, values.ravel())
         if group.flags:

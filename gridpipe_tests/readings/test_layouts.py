@@ -359,3 +359,10 @@ def test_a_column_for_each_of_thousands_of_meters(tmp_path):
     for name in ("voltage_v", "p_kw"):
         write(tmp_path / f"{name}.csv", wide(table, name), index=True)
     assert_reads(tmp_path, table.assign(q_kvar=np.nan))
+
+
+def test_a_phase_column_overrules_headers_that_name_only_the_meters_terminal():
+    table = truth(meters=("1", "2", "3"))
+    table["phase"] = table.meter_id.map({"1": "A", "2": "B", "3": "C"})
+    names = {"voltage_v": "Voltage L1 (V)", "p_kw": "Power L1 (kW)"}
+    assert_reads(table.rename(columns=names), table)

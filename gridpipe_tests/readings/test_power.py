@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridpipe.readings import ReadOptions, read_meters
-from gridpipe_tests.readings.samples import assert_reads, read, refusal, truth
+from gridpipe_tests.readings.samples import assert_reads, read, refusal, truth, write
 
 TRUTH = truth()
 KEYS = TRUTH[["timestamp", "meter_id", "voltage_v"]]
@@ -215,3 +215,41 @@ def test_a_register_that_is_written_as_zero_when_not_read():
     sample = TRUTH.index.to_series() // 4
     table = KEYS.assign(**{name: r * (sample % 20 != 5) for name, r in registers.items()})
     assert_reads(table, without_power(FIRST | (sample % 20).isin([5, 6])), rtol=1e-8)
+
+
+LEADS = np.arange(len(KEYS)) % 3 == 0
+SIGNED = TRUTH.assign(q_kvar=np.where(LEADS, -Q, Q))
+
+
+@pytest.mark.parametrize("given", ["PF", "kvar", "kVA"])
+@pytest.mark.parametrize(
+    ("header", "lead", "lag"),
+    [
+        ("Lead/Lag", "Lead", "Lag"),
+        ("PF Type", "capacitive", "inductive"),
+        ("Direction", "LEADING", "LAGGING"),
+        ("PF ind/cap", "C", "I"),
+    ],
+)
+def test_a_column_of_leads_and_lags_signs_the_reactive_power(tmp_path, given, header, lead, lag):
+    size = np.hypot(P, Q)
+    table = KEYS.assign(p_kw=P, **{given: {"PF": P / size, "kvar": Q, "kVA": size}[given]})
+    table[header] = np.where(LEADS, lead, lag)
+    assert_reads(write(tmp_path / "r.csv", table), SIGNED, rtol=1e-7)
+
+
+def test_leads_and_lags_by_phase():
+    table, expected = KEYS.drop(columns="voltage_v"), []
+    for phase, leads in zip("123", (LEADS, ~LEADS, LEADS), strict=True):
+        table = table.assign(**{f"V L{phase}": KEYS.voltage_v, f"kW L{phase}": P})
+        table[f"PF L{phase}"] = P / np.hypot(P, Q)
+        table[f"PF L{phase} lead/lag"] = np.where(leads, "lead", "lag")
+        expected.append(TRUTH.assign(phase="ABC"[int(phase) - 1], q_kvar=np.where(leads, -Q, Q)))
+    assert_reads(table, pd.concat(expected), rtol=1e-7)
+
+
+@pytest.mark.parametrize("marks", [("L", "C"), (0, 1)])
+def test_unclear_leads_and_lags_are_refused_until_ignored(marks):
+    table = KEYS.assign(p_kw=P, PF=P / np.hypot(P, Q), **{"Lead/Lag": np.where(LEADS, *marks)})
+    assert "is not clearly leading or lagging" in refusal(table)
+    assert_reads(table, TRUTH, rtol=1e-7, columns={"Lead/Lag": "ignore"})
