@@ -137,7 +137,12 @@ def _meter_and_quantity(column: Column, context: Context) -> tuple[str, str]:
         or not (is_quantity(part) or re.fullmatch(r"L[123]", part) or _is_unit(part))
     ]
     if names and len(names) < len(parts):
-        return names[-1], " ".join(part for part in parts if part not in names)
+        meter, text = names[-1], " ".join(part for part in parts if part not in names)
+        split = None if meter in context.known else split_meter(meter)
+        # Above a row of units, "M17_V" is still meter M17.
+        if split and _is_unit(text) and _base(split[1]) == _base(text):
+            return split[0], f"{split[1]} {text}"
+        return meter, text
     if phased := re.fullmatch(r"(.+?)[\s_.:/-]+(L[123]|[ABC])", column.header):
         meter, text = split_meter(phased[1]) or (phased[1], "")
         # "Flat A" is a name, unless "Flat" is a meter.
@@ -146,6 +151,10 @@ def _meter_and_quantity(column: Column, context: Context) -> tuple[str, str]:
     meter, text = split_meter(column.header) or (column.header, "")
     # In a file of voltages, "Load 7" is a name.
     return (meter, text if not context.quantity or is_quantity(text, with_unit=True) else "")
+
+
+def _base(text: str) -> str | None:
+    return measure.kind.base if (measure := find_measure(text)) else None
 
 
 def _is_unit(text: str) -> bool:

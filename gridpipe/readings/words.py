@@ -122,6 +122,8 @@ _PHRASES = [
         r"(received|delivered|exported) (at|on)(?![a-z])": "ingested",
         r"(?<![a-z])(?:in|en)\s(?=[km]?(?:v|w|wh|varh?|a)(?![a-z]))": "",
         r"time zone": "timezone",
+        # What tools that tidy names make of kWh and kVArh: k_wh and k_v_arh.
+        r"(?<![a-z\d])k[\s_]+(?:(w) (h)?|(v) (a) (r) (h)?|(va))(?![a-z])": r"k\1\2\3\4\5\6\7",
         r"(?<![a-z])(p\.u\.?|pu|per unit)(?![a-z])|%": "relative",
         r"(?<![a-z])a\+|\+a(?![a-z])": "active import",
         r"(?<![a-z])a-(?![a-z\d])|(?<![\w)])-a(?![a-z])": "active export",
@@ -133,7 +135,9 @@ _PHRASES = [
 ]
 # Units are spelled with capitals in odd places, so they are set apart before camelCase is cut.
 _CAPITALISED_UNIT = re.compile(r"(?<![A-Z])[kK](?:V[Aa][Rr][Hh]?|W[Hh]|VA|W|V)(?![a-z])")
-_SPELLED_UNIT = re.compile(r"(?i)(?<![a-z])(kilo|mega|)(watt|volt|var)s?([\s_-]?hours?)?(?![a-z])")
+_SPELLED_UNIT = re.compile(
+    r"(?i)(?<![a-z])(?:(kilo|mega)[\s_-]?)?(watt|volt|var)s?([\s_-]?hours?)?(?![a-z])"
+)
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _SYMBOL_AND_PHASE = re.compile(r"(v|u|i|p|q|pf|kw|kvar|kwh)(l\d+|\d+|[abcrsty]|ab|bc|ca)n?")
 _LETTERS = str.maketrans({"ß": "ss", "ø": "o", "æ": "ae", "ł": "l", "Ω": "ohm"})
@@ -161,7 +165,7 @@ def split_words(text: str) -> tuple[str, ...]:
 
 
 def _as_symbol(unit: re.Match[str]) -> str:
-    prefix = {"kilo": "k", "mega": "M"}.get(unit[1].lower(), "")
+    prefix = {"kilo": "k", "mega": "M"}.get((unit[1] or "").lower(), "")
     symbol = {"watt": "w", "volt": "v", "var": "var"}[unit[2].lower()] + "h" * bool(unit[3])
     return unit[0] if symbol == "v" and not prefix else f" {prefix}{symbol} "
 

@@ -31,6 +31,9 @@ TRUTH = truth()
         ("ts,MPAN,Vrms,kW,kVAr", 1, 1),
         ("time,id,U (0.1 V),1-0:16.7.0 (kW),1-0:3.7.0*255 (kvar)", 10, 1),
         ("time,meter,V,P,Q", 1, 1),
+        ("time,meter,voltage_v,active_power_k_w,reactive_power_k_v_ar", 1, 1),
+        ("Time,Meter,V,K W,K Var", 1, 1),
+        ("time,meter,volts,kilo_watts,kilo-vars", 1, 1),
         ("time,meter,voltage,active_power,reactive_power", 1, 1e3),
         ("time,meter,Voltage L-L (kV),P [kW],Q", np.sqrt(3) / 1e3, 1),
         ("when,NMI,voltage_mv,Demand kW,Demand kvar", 1e3, 1),
@@ -136,6 +139,15 @@ def test_a_file_of_meters_with_no_quantity_is_not_passed_over(tmp_path):
 def test_meter_and_quantity_in_one_header(tmp_path, pattern):
     table = wide(TRUTH, VALUES)
     table.columns = [pattern.format(*pair) for pair in table.columns]
+    assert_reads(write(tmp_path / "r.csv", table, index=True), TRUTH)
+
+
+@pytest.mark.parametrize("names", [("V", "kW", "kvar"), ("voltage", "power", "reactive power")])
+def test_meter_and_quantity_in_one_header_above_a_row_of_units(tmp_path, names):
+    table, units = wide(TRUTH, VALUES), dict(zip(VALUES, ("V", "kW", "kvar"), strict=True))
+    quantities = dict(zip(VALUES, names, strict=True))
+    headers = [(f"{meter}_{quantities[name]}", units[name]) for name, meter in table.columns]
+    table.columns = pd.MultiIndex.from_tuples(headers)
     assert_reads(write(tmp_path / "r.csv", table, index=True), TRUTH)
 
 
