@@ -218,8 +218,8 @@ def _check_quantities(found: Found, stage: Stage, needs_voltage: bool) -> None:
         if {kind.direction for kind in stage.kinds if kind.base == base} == {"export"}:
             stage.faults.add(
                 f"{name}: the only {base} power is named as export. If it is positive when "
-                f"consumed, {rename_setting('HEADER OR FILE NAME', meaning)}; otherwise add the "
-                "import."
+                f"consumed, {rename_setting('HEADER OR FILE NAME', meaning)}; if negative, set it "
+                f'to "net_export_{meaning[2:]}"; otherwise add the import.'
             )
 
 

@@ -94,7 +94,8 @@ class Measure:
             name += " power" if kind.form == "rate" else " energy"
         elif kind.part:
             name = f"line-to-line {name}"
-        words = [kind.direction, name, kind.phase and f"of phase {kind.phase}"]
+        direction = "net export of" if (self.scale or 1) < 0 else kind.direction
+        words = [direction, name, kind.phase and f"of phase {kind.phase}"]
         return " ".join(filter(None, [*words, self.unit and f"in {self.unit}"]))
 
 
@@ -226,7 +227,9 @@ def find_measure(text: str) -> Measure | None:
         times = float(factor[1].replace(",", ".")) if factor else 1.0
         name = unit[1] + {"var": "var", "varh": "varh", "wh": "Wh"}.get(unit[2], unit[2].upper())
         name = f"{times:g} {name}" if factor else name
-        measure = replace(measure, unit=name, scale=_PREFIXES[unit[1]] * size * times)
+        # A net export or injection is signed, and positive when the meter gives.
+        sign = -1 if tags >= {"net", "export"} and "import" not in tags else 1
+        measure = replace(measure, unit=name, scale=sign * _PREFIXES[unit[1]] * size * times)
     if base != "pf" and ("relative" in words or _UNCLEAR_FACTOR.search(spelled)):
         return replace(measure, doubt="is scaled, or relative to a base that is not given")
     if base == "voltage" and "line" in words and not (kind.phase or kind.part):
@@ -234,6 +237,8 @@ def find_measure(text: str) -> Measure | None:
             measure, doubt="may be to neutral (voltage_v) or between phases (voltage_ll)"
         )
     if not unit and base in ("active", "reactive", "apparent"):
+        if tags >= {"net", "export"}:
+            return replace(measure, doubt="has no unit")
         if not (is_energy or tags & {"power", "active", "reactive", "apparent"}) or (
             "use" in tags and not tags & {"power", "energy"}
         ):

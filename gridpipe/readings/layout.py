@@ -11,8 +11,11 @@ from gridpipe.readings.faults import listed, rename_setting, setting
 from gridpipe.readings.headers import Kind, find_measure, tags_of
 from gridpipe.readings.senses import mark_senses
 from gridpipe.readings.sheets import HEAD_ROWS
+from gridpipe.readings.tags import find_tags
 from gridpipe.readings.values import QUALITY_ROLES, Values, no_quantity, qualify
 from gridpipe.readings.wide import meters_in_columns, times_in_headers
+
+_POWERS = ("active", "reactive")
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ def arrange(columns: list[Column], context: Context) -> Layout:
             if meter:
                 raise
             values, shape = meters_in_columns(columns, times, context, unfit), "a column per meter"
+    if not meter and (tags := find_tags(values[0], context)):
+        meter, shape = tags, f"{shape}, named with its meter"
     if not meter and not values[0].meters:
         meter, place = _meter_from_name(times, values, columns, context)
         shape += f", the meter named by {place}"
@@ -135,7 +140,10 @@ def _without_rivals(measured: list[Column], columns: list[Column]) -> list[Colum
         if column.meaning[:-1] in lettered and column.meaning[-1] in "aA":
             column.meaning = column.meaning[:-1] + "L1"  # beside a B, this A is not amperes
         if measure := column.measure:
-            rank = not column.is_renamed, measure.unknown_words, not measure.unit
+            # Two powers that both have unknown words may be parts of one, so neither wins.
+            is_power = measure.kind.base in _POWERS
+            unknown = min(measure.unknown_words, 1) if is_power else measure.unknown_words
+            rank = not column.is_renamed, unknown, not measure.unit
             kind = measure.kind._replace(unitless=False)
             rivals[kind].append((rank, column))
     chosen, causes = [], []
@@ -149,9 +157,27 @@ def _without_rivals(measured: list[Column], columns: list[Column]) -> list[Colum
                 f"To leave one out, {rename_setting(tied[-1].header, 'ignore')}"
             )
         chosen.append(tied[0])
+    causes += _unclear_directions(chosen)
     if causes:
         raise Unfit(Unfit.READINGS, *causes)
     return sorted(chosen, key=lambda column: column.index)
+
+
+def _unclear_directions(columns: list[Column]) -> list[str]:
+    """Beside an import and no export, a power with an unknown word may be the export."""
+    measures = [(column, measure) for column in columns if (measure := column.measure)]
+    kinds = {measure.kind for _, measure in measures}
+    return [
+        f"{column.header!r} may be the export or the net. For the export, "
+        f"{rename_setting(column.header, 'export_' + (measure.unit or 'kW'))}; or else set it to "
+        'the like with "net_", or to "ignore"'
+        for column, measure in measures
+        if measure.kind.base in _POWERS
+        and measure.unknown_words
+        and not measure.kind.direction
+        and measure.kind._replace(direction="import") in kinds
+        and measure.kind._replace(direction="export") not in kinds
+    ]
 
 
 def _describe(column: Column, columns: list[Column]) -> Values:

@@ -20,6 +20,7 @@ from gridpipe.readings.records import Codes, Fate, Records, groups
 from gridpipe.readings.rows import Batch, check_fields, check_untimed
 from gridpipe.readings.senses import read_senses
 from gridpipe.readings.stamps import Stamps, read_stamps
+from gridpipe.readings.tags import split_tag
 from gridpipe.readings.timing import Source
 from gridpipe.readings.units import Magnitudes
 from gridpipe.readings.values import Values
@@ -124,6 +125,8 @@ class _SourceReader:
         if isinstance(column, str):
             return np.full(len(batch), codes(column))
         labels = batch.labels(column)
+        if column.role == "channel":
+            labels = Labels(labels.codes, [split_tag(text)[0] for text in labels.texts])
         empty = "the meter's ID is missing" if column is self.layout.meter else ""
         causes = [id_fault(text) or "" if text else empty for text in labels.texts]
         batch.fault_labels(column, Labels(labels.codes, causes))
@@ -189,7 +192,9 @@ class _SourceReader:
         names = Labels.constant(group.text, len(batch))
         for column in group.qualifiers:
             labels = batch.labels(column)
-            texts = [self._qualifier(text, column.role) for text in labels.texts]
+            is_tag = column is self.layout.meter
+            texts = [split_tag(text)[1] if is_tag else text for text in labels.texts]
+            texts = [self._qualifier(text, column.role) for text in texts]
             names = names.join(Labels(labels.codes, texts))
         return names
 
@@ -260,7 +265,9 @@ class _SourceReader:
             self.tally.counts["values flagged as estimated"] += flagged
         if measure.scale not in (None, 1):
             # Dividing by 1000 gives the double nearest to the true value; multiplying may not.
-            flat = flat * measure.scale if measure.scale > 1 else flat / round(1 / measure.scale)
+            flat = (
+                flat * measure.scale if abs(measure.scale) > 1 else flat / round(1 / measure.scale)
+            )
         self.stage.magnitudes.add(measure, flat, records.meter)
         if not np.isnan(flat).all():
             self.stage.kinds.add(kind)

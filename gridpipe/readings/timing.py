@@ -97,7 +97,7 @@ class Source:
             is_time = (written != NO_TIME) & (clock != NO_TIME)
             passed, clock = (clock, passed) if self.period else (passed, clock)
             written = np.where(is_time, written // DAY * DAY + clock, NO_TIME)
-        if times.zone_column and not any(zones.texts):
+        if times.zone_column and not zones.map(bool, bool).any():
             zones = Labels.of(batch[times.zone_column.index])
             zones = Labels(zones.codes, [_as_offset(text) for text in zones.texts])
         return Stamps(written, zones), passed

@@ -24,10 +24,12 @@ _WORDS_BY_TAG = {
     "use": "consumption usage consumed verbrauch consommation consumo verbruik forbrug forbruk "
     "forbrukning kulutus zuzycie",
     "import": "import imported imp delivered del plus forward fwd in bezug soutirage soutiree "
-    "importada prelevata levering afname pobor lag lagging inductive ind induktiv",
+    "importada prelevata levering afname pobor lag lagging inductive ind induktiv "
+    "dlvd drawn absorbed bought purchased",
     "export": "export exported exp received rec minus reverse rev out einspeisung lieferung abgabe "
     "injection injectee exportada immessa teruglevering injectie lead leading capacitive cap "
-    "kapazitiv generation generated production erzeugung",
+    "kapazitiv generation generated production erzeugung produced returned rcvd recd injected inj "
+    "sold",
     "net": "net netto saldo",
     "register": "cumulative cumulated cum accumulated register index stand zahlerstand "
     "zaehlerstand kumuliert acumulada acumulado summation odometer counter",
@@ -119,6 +121,13 @@ _PHRASES = [
         r"feed in(?![a-z])|to grid": "export",
         r"from grid": "import",
         r"off peak": "t2",
+        r"general (supply|usage|consumption)": "t1",
+        r"controlled load (\d)(?!\d)": r"t4 t\1",
+        r"controlled load": "t4",
+        # The channels of Spain's meter reports.
+        r"^(?-i:AI)(?![a-z])": "active import",
+        r"^(?-i:AE)(?![a-z])": "active export",
+        r"^(?-i:R)([1-4])(?=.*varh)": r"reactive q \1",
         r"(received|delivered|exported) (at|on)(?![a-z])": "ingested",
         r"(?<![a-z])(?:in|en)\s(?=[km]?(?:v|w|wh|varh?|a)(?![a-z]))": "",
         r"time zone": "timezone",

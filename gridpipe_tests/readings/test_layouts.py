@@ -378,3 +378,22 @@ def test_a_phase_column_overrules_headers_that_name_only_the_meters_terminal():
     table["phase"] = table.meter_id.map({"1": "A", "2": "B", "3": "C"})
     names = {"voltage_v": "Voltage L1 (V)", "p_kw": "Power L1 (kW)"}
     assert_reads(table.rename(columns=names), table)
+
+
+@pytest.mark.parametrize(("header", "order"), [("TagName", "tag"), ("Signal", "timestamp")])
+def test_tags_that_name_meter_and_channel(tmp_path, header, order):
+    names = {"voltage_v": "V", "p_kw": "KW", "q_kvar": "KVAR"}
+    rows = TRUTH.assign(Hz=50).rename(columns=names).melt(["timestamp", "meter_id"])
+    rows = rows.assign(tag=rows.meter_id + "." + rows.variable).sort_values(order, kind="stable")
+    rows = rows[["tag", "timestamp", "value"]].rename(columns={"tag": header})
+    rows = rows[~rows[header].str.endswith("Hz") | (order == "timestamp")]
+    assert_reads(write(tmp_path / "r.csv", rows), TRUTH)
+
+
+def test_a_word_before_every_channel_is_no_meter(tmp_path):
+    names = {"voltage_v": "AMI Voltage", "p_kw": "AMI kW", "q_kvar": "AMI kvar"}
+    table = truth(meters=("M1", "M2"))
+    for meter, rows in table.rename(columns=names).groupby("meter_id"):
+        rows = rows.drop(columns="meter_id").melt("timestamp", var_name="channel")
+        write(tmp_path / f"{meter}.csv", rows.sort_values("timestamp"))
+    assert_reads(tmp_path, table)

@@ -253,3 +253,48 @@ def test_unclear_leads_and_lags_are_refused_until_ignored(marks):
     table = KEYS.assign(p_kw=P, PF=P / np.hypot(P, Q), **{"Lead/Lag": np.where(LEADS, *marks)})
     assert "is not clearly leading or lagging" in refusal(table)
     assert_reads(table, TRUTH, rtol=1e-7, columns={"Lead/Lag": "ignore"})
+
+
+@pytest.mark.parametrize(
+    ("taken", "given"),
+    [
+        ("kWh consumed", "kWh produced"),
+        ("KWH_DLVD", "KWH_RCVD"),
+        ("delivered (kWh)", "returned (kWh)"),
+        ("AI (kWh)", "AE (kWh)"),
+    ],
+)
+def test_words_for_import_and_export(taken, given):
+    table = KEYS.assign(**{taken: P.clip(lower=0) / 4, given: (-P).clip(lower=0) / 4}, kvarh=Q / 4)
+    assert_reads(table, TRUTH)
+
+
+def test_an_unknown_word_beside_an_import_is_refused_until_it_is_explained():
+    table = KEYS.assign(**{"kW import": P.clip(lower=0), "kW spilt": (-P).clip(lower=0)}, kvar=Q)
+    assert "'kW spilt' may be the export or the net" in refusal(table)
+    assert_reads(table, TRUTH, columns={"kW spilt": "export_kW"})
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("W", 1e3), ("kW", 1), ("MW", 1e-3)])
+def test_a_net_export_is_negated(unit, factor):
+    assert_reads(KEYS.assign(**{f"Net export ({unit})": -P * factor}, kvar=Q), TRUTH)
+
+
+def test_injections_are_refused_until_their_sign_is_given():
+    table = KEYS.assign(p_inj_kw=-P, q_inj_kvar=-Q)
+    assert "net_export_kw" in refusal(table)
+    assert_reads(table, TRUTH, columns={"p_inj_kw": "net_export_kw", "q_inj*": "net_export_kvar"})
+
+
+def test_controlled_loads_add_to_the_general_supply():
+    parts = {
+        "General Supply kW": P / 2,
+        "Controlled Load 1 kW": P / 4,
+        "Controlled Load 2 kW": P / 4,
+    }
+    assert_reads(KEYS.assign(**parts, kvar=Q), TRUTH)
+
+
+def test_two_powers_with_unknown_words_are_not_chosen_between():
+    table = KEYS.assign(**{"House Lights kW": P / 4, "Heating kW": 3 * P / 4})
+    assert "all read as active power" in refusal(table)

@@ -198,3 +198,11 @@ def test_stamps_keep_their_seconds():
 
 def test_stamps_without_their_time_of_day_are_refused():
     assert "may lack their time of day" in refusal(TRUTH.assign(timestamp=START.date))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M", "%d-%b-%Y %I:%M %p"])
+def test_a_zone_column_counts_beside_any_form_of_stamp(form):
+    expected = truth(start="2026-10-24")
+    local = expected.timestamp.dt.tz_convert("Europe/Berlin")
+    table = expected.assign(timestamp=local.dt.strftime(form), timezone=local.dt.strftime("%Z"))
+    assert_reads(table, expected)
