@@ -20,7 +20,9 @@ _UNITS = {
 }
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "m": 1e-3, "d": 0.1}
 _FACTOR = re.compile(r"(?<=[(\[])\s*[x*]?\s*(0[.,]0*1|10+)\s*(?=[kmM]?[VWAvw][a-zA-Z]{0,3}[)\]])")
-_UNCLEAR_FACTOR = re.compile(r"(?<![a-z])[x*/\u00d7]\s*(10+|0[.,]0*1)(?!\d)", re.IGNORECASE)
+_UNCLEAR_FACTOR = re.compile(
+    r"(?i:((?<![a-z])x|[*/\u00d7])\s*(10+|0[.,]0*1)(?!\d|\s*min))|\b(da|h|c|G)(W|Wh|V|varh?)\b"
+)
 _AMPERES = re.compile(r"(channel\d+x |L[123] )*\(A\)")
 _OBIS = re.compile(
     r"(?<![\d.])(?:1[-.]\d{1,2}[:.])?(\d{1,2})\.(\d{1,2})\.(\d)(?:[.*]255)?(?![\d.])"

@@ -14,6 +14,7 @@ from gridpipe.readings.sheets import HEAD_ROWS
 from gridpipe.readings.tags import find_tags
 from gridpipe.readings.values import QUALITY_ROLES, Values, no_quantity, qualify
 from gridpipe.readings.wide import meters_in_columns, times_in_headers
+from gridpipe.readings.words import split_words
 
 _POWERS = ("active", "reactive")
 
@@ -40,6 +41,12 @@ class Layout:
             group.qualifiers or ((measure := find_measure(group.text)) and measure.scale)
             for group in self.values
         )
+
+    @property
+    def has_exponents(self) -> bool:
+        """Whether the multipliers are powers of ten, which unlike a CT ratio scale voltages too."""
+        column = self.column("multiplier")
+        return column is not None and "exponent" in split_words(column.meaning)
 
     @cached_property
     def names_one_phase(self) -> bool:
@@ -158,6 +165,12 @@ def _without_rivals(measured: list[Column], columns: list[Column]) -> list[Colum
             )
         chosen.append(tied[0])
     causes += _unclear_directions(chosen)
+    causes += [
+        f"column {column.header!r} may hold the powers' signs. If they are signed already, "
+        f"{rename_setting(column.header, 'ignore')}; otherwise export them signed"
+        for column in columns
+        if split_words(column.meaning) == ("quadrant",)
+    ]
     if causes:
         raise Unfit(Unfit.READINGS, *causes)
     return sorted(chosen, key=lambda column: column.index)

@@ -27,6 +27,7 @@ from gridpipe.readings.values import Values
 from gridpipe.readings.zones import NO_TIME, fixed_offset, possible_instants, zone_of_stamp
 
 _PHASES = ("", "A", "B", "C", "Y")
+MAX_EXPONENT = 12
 
 
 @dataclass
@@ -257,7 +258,8 @@ class _SourceReader:
         kind = measure.kind
         sentinels = find_sentinels(values.ravel(), kind.base == "voltage")
         self.tally.counts["numbers such as -9999 taken as missing"] += int(sentinels.sum())
-        if multipliers is not None and kind.base not in ("voltage", "pf", "sense"):
+        unscaled = ("sense",) if self.layout.has_exponents else ("sense", "voltage", "pf")
+        if multipliers is not None and kind.base not in unscaled:
             values = values * multipliers[rows, None]
         flat = np.where(sentinels | (records.fate == Fate.ESTIMATED), np.nan, values.ravel())
         if group.flags:
@@ -294,11 +296,15 @@ class _SourceReader:
         values, causes = self.numbers.read(batch.cells[column.index])
         if causes:
             batch.fault_labels(column, causes)
+        if self.layout.has_exponents:
+            batch.fault(abs(values) > MAX_EXPONENT, column, lambda _: "is too large a power of ten")
+            return 10 ** np.nan_to_num(values).clip(-MAX_EXPONENT, MAX_EXPONENT)
         values = np.where(np.isnan(values), 1.0, values)
         if not column.is_renamed:
             cause = (
                 "the values may or may not include this factor. If they do, "
-                f'{rename_setting(column.header, "ignore")}; if not, set it to "multiplier"'
+                f'{rename_setting(column.header, "ignore")}; if not, set it to "multiplier", or '
+                'for a power of ten to "exponent"'
             )
             batch.fault(values != 1, column, lambda _: cause)
         return values

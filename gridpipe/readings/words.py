@@ -38,7 +38,7 @@ _WORDS_BY_TAG = {
     "other": "min max minimum maximum peak thd harmonic harmonics angle winkel nominal nenn rated "
     "contracted contract limit std stdev deviation unbalance imbalance sag swell dip flicker "
     "neutral battery forecast cost price frequency freq hz temperature temp count drop level "
-    "capacity installed annual loss losses kvah vah",
+    "capacity installed annual loss losses kvah vah install installation billing",
     "generator": "pv solar",
     # What identifies a reading.
     "meter": "meter meters mtr zahler zaehler compteur contador medidor contatore misuratore "
@@ -70,8 +70,9 @@ _WORDS_BY_TAG = {
     "remark": "note notes remark remarks comment comments bemerkung kommentar commentaire",
     "valid": "valid validated validity gultig",
     "multiplier": "multiplier mult ct ratio wandlerfaktor faktor factor scale scaling scaler "
-    "scalar constant",
-    "revision": "version revision updated modified created inserted ingested loaded",
+    "scalar constant exponent",
+    "revision": "version revision updated modified created inserted ingested loaded insert process "
+    "processed upload uploaded",
     "time": "timestamp timestamps datetime time date ts dt dttm tstp dtm t zeit datum uhrzeit "
     "zeitstempel zeitpunkt horodate horodatage heure fecha hora ora tijd tid tidspunkt dato aika "
     "czas epoch unix utc gmt local stamp",
@@ -131,6 +132,8 @@ _PHRASES = [
         r"(received|delivered|exported) (at|on)(?![a-z])": "ingested",
         r"(?<![a-z])(?:in|en)\s(?=[km]?(?:v|w|wh|varh?|a)(?![a-z]))": "",
         r"time zone": "timezone",
+        r"power of (ten|10)": "exponent",
+        r"(?<![a-z])([km]?(?:w|var))h/h(?![a-z])": r"\1",
         # What tools that tidy names make of kWh and kVArh: k_wh and k_v_arh.
         r"(?<![a-z\d])k[\s_]+(?:(w) (h)?|(v) (a) (r) (h)?|(va))(?![a-z])": r"k\1\2\3\4\5\6\7",
         r"(?<![a-z])(p\.u\.?|pu|per unit)(?![a-z])|%": "relative",

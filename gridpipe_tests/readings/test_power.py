@@ -298,3 +298,32 @@ def test_controlled_loads_add_to_the_general_supply():
 def test_two_powers_with_unknown_words_are_not_chosen_between():
     table = KEYS.assign(**{"House Lights kW": P / 4, "Heating kW": 3 * P / 4})
     assert "all read as active power" in refusal(table)
+
+
+def test_energy_per_hour_is_power():
+    assert_reads(KEYS.assign(**{"kWh/h": P, "kvarh/h": Q}), TRUTH)
+
+
+@pytest.mark.parametrize("header", ["Power (W/10)", "Power (daW)", "kW*100"])
+def test_a_power_on_an_odd_scale_is_refused(header):
+    assert "is scaled" in refusal(KEYS.assign(**{header: P * 100}))
+
+
+def test_a_billing_demand_is_no_reading():
+    assert_reads(KEYS.assign(**{"Billing Demand kW": 9}, kWh=P / 4, kvarh=Q / 4), TRUTH)
+
+
+def test_a_column_of_quadrants_is_not_passed_over():
+    table = KEYS.assign(kW=P, kvar=Q, Quadrant=np.where(P < 0, 2, 1))
+    assert "may hold the powers' signs" in refusal(table)
+    assert_reads(table, TRUTH, columns={"Quadrant": "ignore"})
+
+
+@pytest.mark.parametrize("header", ["powerOfTenMultiplier", "scaler"])
+def test_powers_of_ten_scale_every_channel(header):
+    rows = KEYS.assign(V=KEYS.voltage_v * 10, W=P, var=Q).drop(columns="voltage_v")
+    rows = rows.melt(["timestamp", "meter_id"], var_name="uom")
+    rows[header] = np.where(rows.uom == "V", -1, 3)
+    if header == "scaler":
+        assert '"exponent"' in refusal(rows)
+    assert_reads(rows, TRUTH, columns={"scaler": "exponent"})

@@ -206,3 +206,10 @@ def test_a_zone_column_counts_beside_any_form_of_stamp(form):
     local = expected.timestamp.dt.tz_convert("Europe/Berlin")
     table = expected.assign(timestamp=local.dt.strftime(form), timezone=local.dt.strftime("%Z"))
     assert_reads(table, expected)
+
+
+@pytest.mark.parametrize("other", ["install_date", "PROCESS_DATE", "upload time"])
+def test_the_time_of_other_events_is_not_the_readings(other):
+    table = truth().rename(columns={"timestamp": "MSRMT_DTTM"})
+    table.insert(0, other, "2026-03-04 10:22")
+    assert_reads(table, truth())
