@@ -7,7 +7,7 @@ from gridpipe.findings import Check, Note
 from gridpipe.likelihood.estimate import Estimate, nest, within
 from gridpipe.likelihood.linearise import Linearised
 from gridpipe.likelihood.observations import Observations
-from gridpipe.likelihood.shared import ridge_regression, whitened
+from gridpipe.likelihood.shared import discounted, ridge_regression, whitened
 from gridpipe.network.power_flow import PHASORS
 from gridpipe.network.prediction import Prediction
 
@@ -68,9 +68,10 @@ def check_radiality(observed: Observations, linear: Linearised, estimate: Estima
             "No tree fits unless most meters' power is far off. Either voltages and powers are "
             "recorded under the wrong meters, or their scales or numbers of phases are wrong.",
         )
-    residual, loads = whitened(observed, observed.source_fit.remove(linear.residual))
+    spectra = discounted if linear.weighting.common.size else whitened
+    residual, loads = spectra(observed, observed.source_fit.remove(linear.residual))
     model = observed.source_fit.remove(observed.loads @ linear.moments.response.T)
-    modelled = np.sum(whitened(observed, model)[0] ** 2)
+    modelled = np.sum(spectra(observed, model)[0] ** 2)
     # Every other frequency finds the pattern, and the rest judge it.
     coefficients = ridge_regression(loads[::2], residual[::2], np.ones(loads.shape[1]))[0]
     judged, loads = residual[1::2], loads[1::2]

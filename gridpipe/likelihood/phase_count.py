@@ -10,7 +10,7 @@ from gridpipe.arrays import Bools, Ints
 from gridpipe.likelihood.iterate import Learned, grow_tree
 from gridpipe.likelihood.observations import HEAD
 from gridpipe.likelihood.phase_groups import Records, follow_head, one_group, reports_each_phase
-from gridpipe.likelihood.shared import whitened
+from gridpipe.likelihood.shared import discounted
 
 # In chi-square. Under the first, two groups do not couple through a neutral at all. Unmetered load
 # can mimic such coupling up to the second, so in between a tree without the groups is tried too.
@@ -82,7 +82,7 @@ def _loss(grouped: Learned, single: Learned) -> float:
     live = observed.seen.any(axis=0)
     basis = linalg.null_space(observed.terminals.phase_weights[live].T)
     contrasts = [
-        whitened(observed, fit.linear.residual[:, live] @ basis)[0] for fit in (single, grouped)
+        discounted(observed, fit.linear.residual[:, live] @ basis)[0] for fit in (single, grouped)
     ]
     with_one, with_groups = (np.linalg.slogdet(c.T @ c)[1] for c in contrasts)
     return float(with_one - with_groups)

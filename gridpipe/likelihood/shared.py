@@ -58,16 +58,20 @@ def whitened(observed: Observations, drops: Floats) -> tuple[Floats, Floats]:
     return to_spectrum(drops) * emphasis, loads * emphasis
 
 
+def discounted(observed: Observations, drops: Floats) -> tuple[Floats, Floats]:
+    """As `whitened`, and with little left of the rhythm and the patterns that the loads share."""
+    drops, loads = whitened(observed, drops)
+    weighting = Weighting.against_unseen_load(np.ones(len(loads)), loads[:, : len(observed.meter)])
+    return weighting(drops), weighting(loads)
+
+
 def estimate_shared(observed: Observations, pool: Pool) -> SharedResistance:
     """Regress every voltage on every meter's load. The result is the Laplacian's inverse.
 
     The unknown source voltage adds a constant to each column of each phase, which symmetry fixes.
     """
     terminals, meters = observed.terminals, len(observed.meter_ids)
-    drops, loads = whitened(observed, -observed.source_fit.remove(observed.log_voltage))
-    active = loads[:, : len(observed.meter)]
-    weighting = Weighting.against_unseen_load(np.ones(len(loads)), active)
-    drops, loads = weighting(drops), weighting(loads)
+    drops, loads = discounted(observed, -observed.source_fit.remove(observed.log_voltage))
     members = observed.by_channel(np.eye(meters, dtype=bool))
     direction = np.tile(pool.direction, (meters, 1))
     loading = branch_effects(terminals, members, direction, np.ones(len(observed.meter))).loading
