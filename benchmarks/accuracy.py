@@ -21,9 +21,11 @@ LOW_VOLTAGE = {
     "headless": {"head": False},
     "no-reactive": {"reactive": False},
     "unmetered": {"unmetered": 0.1},
+    "hourly-unmetered": {"unmetered": 0.1, "minutes": 60, "samples": 720},
     "averaged-power": {"averaged_power": True},
     "correlated": {"correlated_v": 0.2},
     "single-phase": {"wiring": "single-phase", "wrong_phases": 0.3},
+    "single-phase-unmetered": {"wiring": "single-phase", "unmetered": 0.3},
     "mixed-phases": {"wiring": "mixed"},
     "one-phase": {"wiring": "one-phase", "head": False},
 }

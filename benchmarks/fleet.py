@@ -1,10 +1,11 @@
 """`gridpipe run` on a fleet, through the assets, as a Markdown table.
 
-    python benchmarks/fleet.py [--feeders 50 200] [--meters 50] [--days 30]
+    python benchmarks/fleet.py [--feeders 50 200] [--meters 50] [--days 30] [--unmetered 0]
 
 Each feeder is a random 400 V street with typical meters, read every 15 minutes, in a CSV file of
 its own. The rerun repeats the command with nothing changed, into another output folder. Memory is
-the peak of the largest process.
+the peak of the largest process. With unmetered load, each feeder also looks for its strays in all
+the others.
 
 The CPU time is split by repeating parts of the work without Dagster or the store: reading the
 files, and cleaning and learning a sample of the feeders. Orchestration is all the rest: Dagster,
@@ -31,13 +32,13 @@ class Usage(NamedTuple):
     gigabytes: float
 
 
-def write_feeder(folder: Path, number: int, meters: int, days: int) -> None:
+def write_feeder(folder: Path, number: int, scenario: dict) -> None:
     import duckdb
 
     from gridpipe.simulation import simulate
 
     name = f"feeder{number:04}"
-    simulation = simulate("random", seed=number, customers=meters, samples=96 * days)
+    simulation = simulate("random", seed=number, **scenario)
     readings = simulation.readings.drop(columns="phase").round(4).assign(feeder_id=name)
     duckdb.from_df(readings).write_csv(str(folder / "readings" / f"{name}.csv"))
     simulation.meters.assign(feeder_id=name).to_csv(folder / f"{name}.meters", index=False)
@@ -93,13 +94,13 @@ def bare_work(folder: Path) -> tuple[float, float]:
         return reading, sum(map(learn, sampled)) * len(feeders) / len(sampled)
 
 
-def measure(feeders: int, meters: int, days: int) -> str:
+def measure(feeders: int, scenario: dict) -> str:
     """The heavy work is done in other processes, since a child starts at its parent's memory."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "readings").mkdir()
         with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-            jobs = [pool.submit(write_feeder, folder, n, meters, days) for n in range(feeders)]
+            jobs = [pool.submit(write_feeder, folder, n, scenario) for n in range(feeders)]
             for job in jobs:
                 job.result()
         join_registers(folder)
@@ -120,13 +121,19 @@ def main() -> None:
     parser.add_argument("--feeders", type=int, nargs="+", default=[50, 200])
     parser.add_argument("--meters", type=int, default=50)
     parser.add_argument("--days", type=int, default=30)
+    parser.add_argument("--unmetered", type=float, default=0, help="a share of the customers")
     options = parser.parse_args()
+    scenario = {
+        "customers": round(options.meters / (1 - options.unmetered)),
+        "samples": 96 * options.days,
+        "unmetered": options.unmetered,
+    }
     print(
         "| feeders | run | memory | rerun | CPU per feeder | reading | learning | orchestration |"
     )
     print("|---|---|---|---|---|---|---|---|")
     for feeders in options.feeders:
-        print(measure(feeders, options.meters, options.days), flush=True)
+        print(measure(feeders, scenario), flush=True)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from gridpipe.cleaning import robust
 from gridpipe.cleaning.panel import DAY_US, EVERYTHING, POWER, VOLTAGE, Panel
 
 MIN_RUN = 8
-# The chance of the run, were repeats independent. They are not, hence the margin.
-IMPLAUSIBLE = 1e-9
+# The chance of the run, were repeats independent. They crowd into quiet nights, hence the margin.
+IMPLAUSIBLE = 1e-12
 # A voltage should have moved if the feeder's moved by this many steps of the meter's resolution.
 RESOLUTION_STEPS = 2.5
 # A voltage that repeats more often than this has no habit of moving to be judged by.

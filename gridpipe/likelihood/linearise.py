@@ -11,7 +11,13 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.estimate import Estimate
-from gridpipe.likelihood.noise import Noise, drift_ratio, estimate_noise, independent_noise
+from gridpipe.likelihood.noise import (
+    Noise,
+    drift_ratio,
+    estimate_noise,
+    independent_noise,
+    sharing_ratio,
+)
 from gridpipe.likelihood.normal import Moments, definite
 from gridpipe.likelihood.observations import Observations, to_spectrum
 from gridpipe.likelihood.pseudo_residuals import allow_for_gaps, clip_outliers
@@ -25,7 +31,10 @@ OUTLIER_LIMIT = 4.0
 # The power flow is solved to this share of the noise, or to FIRST_TOLERANCE before that is known.
 TOLERANCE_SHARE = 0.3
 FIRST_TOLERANCE = 1e-4
-UNMETERED_DRIFT = 2.5  # rounding to whole volts makes less, and is no load
+# Either sign points to unseen load. Rounding to whole volts drifts less, and noise in the power
+# readings is shared less. Only the second sign shows at long intervals, where loads hardly drift.
+UNMETERED_DRIFT = 2.5
+UNMETERED_SHARING = 8.0
 # Residuals are misfit if the loads explain this share of them, beyond what so many regressors would
 # by chance. Judging that takes this many more samples than regressors.
 MISFIT_SHARE = 0.7
@@ -101,8 +110,8 @@ def linearise(
         residual = clip_outliers(residual, previous.noise, limit)
     spectrum, loads = to_spectrum(residual), observed.load_spectrum
     noise = _noise(observed, spectrum, previous, floor, searching)
-    drift = _drift(observed, spectrum, noise) if noise.coloured and not noise.exact else 1.0
-    if drift > UNMETERED_DRIFT:
+    drift, sharing = _signs_of_unseen_load(observed, spectrum, noise)
+    if drift > UNMETERED_DRIFT or sharing > UNMETERED_SHARING:
         weighting = Weighting.against_unseen_load(noise.weight, loads[:, : len(response)])
     else:
         weighting = Weighting.by_noise(noise.weight)
@@ -162,13 +171,21 @@ def _is_misfit(observed: Observations, spectrum: Floats) -> bool:
     return bool(np.sum(left**2) < (1 - MISFIT_SHARE) * left_by_chance * np.sum(spectrum[fast] ** 2))
 
 
-def _drift(observed: Observations, spectrum: Floats, noise: Noise) -> float:
-    """How slow the residuals beyond the loads' reach are. Merged branches leave none there."""
-    basis = observed.load_basis
-    if len(basis) >= SAMPLES_PER_REGRESSOR * basis.shape[1]:
-        left = 1 - np.einsum("kr,kr->k", basis, basis)
-        spectrum = (spectrum - basis @ (basis.T @ spectrum)) / np.sqrt(left[:, None] + 1e-6)
-    return drift_ratio(spectrum, observed.terminals.phase_weights, noise.scale)
+def _signs_of_unseen_load(
+    observed: Observations, spectrum: Floats, noise: Noise
+) -> tuple[float, float]:
+    """How slow and how shared the residuals beyond the loads' reach are.
+
+    Merged branches leave none there.
+    """
+    if noise.exact or not noise.coloured:
+        return 1, 1
+    basis, sight = observed.load_basis, observed.terminals.phase_weights
+    if len(basis) < SAMPLES_PER_REGRESSOR * basis.shape[1]:
+        return drift_ratio(spectrum, sight, noise.scale), 1
+    left = 1 - np.einsum("kr,kr->k", basis, basis)
+    beyond = (spectrum - basis @ (basis.T @ spectrum)) / np.sqrt(left[:, None] + 1e-6)
+    return drift_ratio(beyond, sight, noise.scale), sharing_ratio(beyond, sight, noise.scale)
 
 
 def _power_flow(

@@ -131,6 +131,13 @@ def drift_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
     return float(ratio[z > COLOURED_Z].max(initial=1))
 
 
+def sharing_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
+    """The variance in the noisiest direction over the usual one; about 1 if none is shared."""
+    contrasts = residual @ _contrasts(sight, scale)
+    variance = np.linalg.eigvalsh(contrasts.T @ contrasts)
+    return float(variance[-1] / (np.median(variance) + 1e-300))
+
+
 def principal_directions(precision: Floats) -> tuple[Floats, Floats]:
     """The eigenvalues and vectors of a precision, without those of the source and dead channels."""
     strength, vectors = np.linalg.eigh(precision)

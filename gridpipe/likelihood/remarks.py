@@ -101,9 +101,9 @@ def residual_notes(linear: Linearised) -> tuple[Note, ...]:
     assumed = []
     if linear.weighting.common.size:
         assumed.append(
-            "Something besides the metered loads moves the voltages slowly, such as load without a "
-            "meter or on another phase. It was taken to share their daily rhythm and weather, so "
-            "the impedances rest on how the customers differ from each other."
+            "Something besides the metered loads moves neighbours' voltages together, such as "
+            "load without a meter or on another phase. It was taken to share their daily rhythm "
+            "and weather, so the impedances rest on how the customers differ from each other."
         )
     if linear.lacks_fit:
         assumed.append(

@@ -1,6 +1,6 @@
 """How much each frequency, and each pattern in time, counts in the fit.
 
-Slow residuals are mostly load that has no meter, or is on a phase that has none. It follows the
+Shared residuals are mostly load that has no meter, or is on a phase that has none. It follows the
 same days, sun and weather as the metered load. That part of it would pass for impedance, and no
 amount of data would average it out, so the fit then relies on what sets the customers apart.
 """

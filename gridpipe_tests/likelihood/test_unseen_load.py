@@ -83,3 +83,10 @@ def test_snapshots_at_different_moments_widen_the_intervals():
     assert not assumes(together, "different moments")
     assert assumes(apart, "different moments")
     assert apart.branches["r_std_ohm"].mean() > 1.3 * together.branches["r_std_ohm"].mean()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_unmetered_load_is_allowed_for_in_hourly_readings_too(seed):
+    model, score = learn_and_score("european_lv", seed=seed, minutes=60, samples=720, unmetered=0.2)
+    assert all(check.passed for check in model.details.findings.checks)
+    assert score.coverage >= 0.75
