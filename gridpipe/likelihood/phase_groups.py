@@ -26,7 +26,8 @@ FOLLOWING_SLOPE = 0.5
 LEAST_OPPOSITION = 0.04
 OPPOSITION_Z = 3.5
 # With few meters the test is weak and a tree is cheap, so a hint is enough to try three groups.
-MANY_METERS = 60
+# With very few it often gives none, and they are always tried.
+FEW_METERS, MANY_METERS = 30, 60
 HINT_Z = 1.0
 LEAST_TO_GROUP = 4  # among fewer meters, three groups would leave no voltages to compare
 MAX_CLUSTERS = 8  # more than three, since an odd meter or lateral can take up a cluster
@@ -143,7 +144,7 @@ def _group_by_coupling(observed: Observations, records: Records, customers: Bool
         _opposition(shared, cluster == a, cluster == b) for a, b in combinations(seeds, 2)
     )
     needed = HINT_Z if len(shared) < MANY_METERS else OPPOSITION_Z
-    if clearest > needed or (records.single | records.fixed).any():
+    if clearest > needed or len(shared) < FEW_METERS or (records.single | records.fixed).any():
         return name_groups(_grow(shared, cluster, seeds), hint)
     return None
 

@@ -122,3 +122,9 @@ def test_laterals_that_nothing_links_are_not_sure_of_their_phases():
     )
     model = learn(simulation, meters=simulation.meters.drop(columns="phase"))
     assert np.nanmax(model.meters["phase_confidence"]) < 0.9
+
+
+@pytest.mark.parametrize(("wiring", "phases"), [("single-phase", 3), ("balanced", 0)])
+def test_a_few_meters_show_their_phases_without_a_meters_file(wiring, phases):
+    simulation = simulate("random", customers=8, samples=WEEKS_2, wiring=wiring, head=False)
+    assert learn(simulation, meters=None).meters["phase"].nunique() == phases
