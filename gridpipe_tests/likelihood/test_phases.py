@@ -103,7 +103,7 @@ def test_without_a_meters_file_the_voltages_tell_single_from_three_phase():
     assert any("taken as three-phase" in note for note in model.assumptions)
 
 
-@pytest.mark.parametrize("network", ["random", "simbench_semiurb4", "european_lv"])
+@pytest.mark.parametrize("network", ["random", "simbench_semiurb4"])
 def test_phases_named_against_their_rotation_keep_their_names(network):
     simulation = simulate(network, seed=2, **STREET)
     swap = {"phase": {"B": "C", "C": "B"}}

@@ -56,6 +56,7 @@ def test_one_phase_of_a_street_gives_unbiased_resistances_and_honest_intervals()
     assert not assumes(model, "neighbouring intervals")
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("seed", [2, 4])
 def test_with_half_the_load_unmetered_no_phase_gets_a_cable_of_its_own(seed):
     scenario = {"wiring": "single-phase", "unmetered": 0.5, "samples": 2880}
@@ -64,6 +65,7 @@ def test_with_half_the_load_unmetered_no_phase_gets_a_cable_of_its_own(seed):
     assert score.precision >= 0.95
 
 
+@pytest.mark.integration
 def test_unmetered_load_does_not_move_a_meter_to_another_phase():
     scenario = {"wiring": "single-phase", "unmetered": 0.4, "head": False, "samples": 2880}
     model, score = learn_and_score("random", customers=60, seed=9, **scenario)

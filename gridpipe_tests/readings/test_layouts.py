@@ -366,6 +366,7 @@ def test_a_file_per_meter_whose_phase_column_is_empty(tmp_path):
     assert_reads(tmp_path, table)
 
 
+@pytest.mark.integration
 def test_a_column_for_each_of_thousands_of_meters(tmp_path):
     table = truth(samples=205, meters=[f"M{number:04}" for number in range(2000)])
     for name in ("voltage_v", "p_kw"):
