@@ -132,10 +132,14 @@ def drift_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
 
 
 def sharing_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
-    """The variance in the noisiest direction over the usual one; about 1 if none is shared."""
+    """The variance in the noisiest direction over the usual one; about 1 if none is shared.
+
+    Also 1 if that noise is mostly fast, as what averaged power misses is, and consumption is not.
+    """
     contrasts = residual @ _contrasts(sight, scale)
-    variance = np.linalg.eigvalsh(contrasts.T @ contrasts)
-    return float(variance[-1] / (np.median(variance) + 1e-300))
+    variance, vectors = np.linalg.eigh(contrasts.T @ contrasts)
+    slow, fast = (np.mean(half**2) for half in np.array_split(contrasts @ vectors[:, -1], 2))
+    return float(variance[-1] / (np.median(variance) + 1e-300)) if slow > fast else 1.0
 
 
 def principal_directions(precision: Floats) -> tuple[Floats, Floats]:

@@ -92,3 +92,9 @@ def test_unmetered_load_is_allowed_for_in_hourly_readings_too(seed):
     model, score = learn_and_score("european_lv", seed=seed, minutes=60, samples=720, unmetered=0.2)
     assert all(check.passed for check in model.details.findings.checks)
     assert score.coverage >= 0.75
+
+
+def test_averaged_power_is_not_mistaken_for_unmetered_load():
+    model, _ = learn_and_score("ieee69", seed=1, averaged_power=True, samples=2880)
+    assert assumes(model, "neighbouring intervals")
+    assert not assumes(model, "load without a meter")
