@@ -49,13 +49,17 @@ def feeder_signature(readings: pd.DataFrame) -> pd.DataFrame:
     try:
         panel = align("", readings)
     except FeederError:
-        return pd.DataFrame({"timestamp": pd.DatetimeIndex([], tz="UTC"), "load_w": 0.0})
+        return empty_signature()
     groups = _group_voltages(live_levels(panel.voltage[-SIGNATURE_SAMPLES:]))
     times = pd.to_datetime(panel.stamps[-SIGNATURE_SAMPLES:], unit="us", utc=True)
     power = panel.power[-SIGNATURE_SAMPLES:]
     load = robust.filled(power - robust.median(power)).sum(axis=1)
     columns = {f"group_{i}": series.astype(np.float32) for i, series in enumerate(groups.T)}
     return pd.DataFrame({"timestamp": times, "load_w": load.astype(np.float32), **columns})
+
+
+def empty_signature() -> pd.DataFrame:
+    return pd.DataFrame({"timestamp": pd.DatetimeIndex([], tz="UTC"), "load_w": 0.0})
 
 
 def remove_strays(panel: Panel, response: Response, neighbours: Neighbours) -> bool:

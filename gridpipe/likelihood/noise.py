@@ -142,10 +142,10 @@ def sharing_ratio(residual: Floats, sight: Floats, scale: Floats) -> float:
     return float(variance[-1] / (np.median(variance) + 1e-300)) if slow > fast else 1.0
 
 
-def principal_directions(precision: Floats) -> tuple[Floats, Floats]:
+def principal_directions(precision: Floats, least_share: float = 1e-12) -> tuple[Floats, Floats]:
     """The eigenvalues and vectors of a precision, without those of the source and dead channels."""
     strength, vectors = np.linalg.eigh(precision)
-    seen = strength > 1e-12 * strength[-1]
+    seen = strength > least_share * strength[-1]
     return strength[seen], vectors[:, seen]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridpipe.arrays import Floats
-from gridpipe.likelihood.noise import Noise
+from gridpipe.likelihood.noise import Noise, principal_directions
 from gridpipe.likelihood.observations import Observations
 
 
@@ -42,9 +42,9 @@ def allow_for_gaps(
 
 def clip_outliers(residual: Floats, noise: Noise, limit: float) -> Floats:
     """Huber's pseudo-residuals, clipped after whitening so that shared noise hides no spike."""
-    variance, vectors = np.linalg.eigh(noise.overall * noise.scale * noise.scale[:, None])
-    kept = variance > 1e-10 * variance[-1]
-    vectors, root = vectors[:, kept], np.sqrt(variance[kept])
+    scaled = noise.overall * noise.scale * noise.scale[:, None]
+    strength, vectors = principal_directions(scaled, 1e-10)
+    root = np.sqrt(strength)
     white = residual @ ((vectors * root / noise.scale[:, None]) @ vectors.T)
     bound = limit * np.sqrt(np.mean(white**2, axis=0))
     inside = np.mean(np.abs(white) <= bound)

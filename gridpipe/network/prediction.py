@@ -22,7 +22,7 @@ MAX_SAMPLES = 400
 PHASE_TIE = 1e-9
 # No feeder runs at half or twice its voltage. A bad model may, and its power flow stops there.
 VOLTAGE_RANGE = 2.0
-# From this tolerance up, the drops are found in single precision: twice as fast, and good to 1e-7.
+# From this tolerance up, the drops are found in single precision, which is faster and enough.
 SINGLE_PRECISION_TOLERANCE = 1e-5
 
 

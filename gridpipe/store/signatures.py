@@ -9,7 +9,7 @@ import pandas as pd
 from gridpipe.store.feeder import read_parquet
 from gridpipe.store.home import Home
 
-# On measured data most feeders ask for all the others' signatures, which are some 80 kB each.
+# With unmetered load, feeders ask for all the others' signatures, which are some 80 kB each.
 KEPT = 256
 
 
@@ -32,7 +32,9 @@ class Signatures(Mapping[str, pd.DataFrame]):
         try:
             return _read(self._paths[feeder_id])
         except FileNotFoundError:  # a delivery has just replaced it
-            return pd.DataFrame({"timestamp": pd.DatetimeIndex([], tz="UTC"), "load_w": 0.0})
+            from gridpipe.cleaning.strays import empty_signature
+
+            return empty_signature()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._paths)
