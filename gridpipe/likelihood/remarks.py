@@ -10,7 +10,6 @@ from gridpipe.likelihood.assumptions import ReactiveAssumptions
 from gridpipe.likelihood.fitting.fit import Fit
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.impedance import feeds_several
-from gridpipe.likelihood.model.noise import COLOURS, LIKE_LOAD
 from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.model.priors import shows_reactance
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
@@ -119,8 +118,7 @@ def impedance_notes(estimate: Estimate, reactive: ReactiveAssumptions) -> tuple[
 
 def residual_notes(fit: Fit) -> tuple[Note, ...]:
     assumed, linear = [], fit.linear.as_estimated()
-    # The source's unbalance takes up one direction for each further phase.
-    if (COLOURS[linear.noise.colour] > LIKE_LOAD).sum() >= len(fit.estimate.phasing.in_use):
+    if linear.shows_unseen_load:
         assumed.append(
             "Some load is not metered, and is taken to vary over the day as the metered load "
             "does. So the impedances come from how the customers differ from each other, and not "

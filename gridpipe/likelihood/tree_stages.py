@@ -55,7 +55,8 @@ def _observe(
 
 def _expected(samples: MeterSamples, options: LearnOptions) -> Prior:
     x_over_r = ReactiveAssumptions.of(samples, options).x_over_r
-    return Prior.expecting(PhaseRecords.of(samples), x_over_r, BRANCH_COST)
+    prior = Prior.expecting(PhaseRecords.of(samples), x_over_r, BRANCH_COST)
+    return replace(prior, transposed=True)
 
 
 @single_threaded
@@ -176,7 +177,10 @@ def search_topology(
 
     rivals = first.channels["phase_confidence"].fillna(1).to_numpy()
     root_bus, branches, channels = tree_tables(samples, tree, search.phase_confidence * rivals)
-    branches.insert(2, "confidence", search.confidence_in(tree))
+    # A branch is no surer than the phases of the meters that it joins.
+    joined = observed.by_channel(mains := tree.feeds[~tree.is_source]) & (mains.sum(1) > 1)[:, None]
+    phases_hold = np.where(joined, rivals.astype(np.float32), 1).min(axis=1, initial=1)
+    branches.insert(2, "confidence", search.confidence_in(tree) * phases_hold)
     noise_v = search.noise * observed.voltage_v.mean(axis=0)
     channels = channels.assign(power_gain=tree.gain[0], noise_v=noise_v)
     lag_weights = tuple(tree.observed.lag_weights.tolist())

@@ -15,6 +15,7 @@ from gridpipe.likelihood.fitting.fit import Fit
 from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.priors import reactive_share
+from gridpipe.likelihood.model.spectrum import to_samples
 from gridpipe.likelihood.search.candidates import conflicts
 from gridpipe.likelihood.search.confidence import (
     DISTINCT_BUSES,
@@ -116,7 +117,7 @@ def _block_scores(fit: Fit) -> Floats:
     blocks = np.array_split(np.arange(len(observed.rows)), TIME_BLOCKS)
     series = [
         [
-            observed.time_basis.to_time(rows * np.sqrt(term.loads.weight[:, None]))
+            to_samples(term.loads.weighting.whiten(rows))
             for rows in (linear.rows @ term.whitening @ term.whitening.T, observed.load_rows)
         ]
         for term in linear.terms

@@ -16,7 +16,7 @@ from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.jacobian import TINY, Moments, invert
 from gridpipe.likelihood.model.objective import objective
-from gridpipe.likelihood.model.priors import ASYMMETRIES, GAIN_SPREAD, Prior, expected_spreads
+from gridpipe.likelihood.model.priors import GAIN_SPREAD, Prior, expected_spreads
 from gridpipe.likelihood.model.recorded import RECORD_SPREAD, RecordedBranches
 from gridpipe.likelihood.model.student import student_widening
 
@@ -122,7 +122,7 @@ class _RatioPenalty(_Penalty):
 
 def joint_step(estimate: Estimate, moments: Moments, prior: Prior, rounds: int = 2) -> Posterior:
     """Solve the linear problem under the prior, and learn the prior from it, `rounds` times."""
-    system = System(estimate, moments)
+    system = System(estimate, moments, prior.transposed)
     start = np.r_[system.start, np.zeros(z.COORDINATES), prior.recorded.scale]
     count, measured = len(system.start), np.ones(len(estimate.feeds))
     gains, shifts = np.arange(system.free.sum(), count), count + np.arange(z.COORDINATES)
@@ -153,7 +153,7 @@ def joint_step(estimate: Estimate, moments: Moments, prior: Prior, rounds: int =
 
         error, error_variance, shown = penalty.judge(solution, covariance)
         ratios = prior.ratios + solution[shifts]
-        ratios[: ASYMMETRIES.start] = np.maximum(ratios[: ASYMMETRIES.start], 0)
+        ratios[: z.ASYMMETRIES.start] = np.maximum(ratios[: z.ASYMMETRIES.start], 0)
         of_ratio = penalty.pooled == np.arange(z.COORDINATES)[:, None]
         squares = (error / penalty.size) ** 2 / penalty.widening
         gain_shown = np.clip(1 - variance[gains] * gain_weight, 0, 1)[meters].sum()

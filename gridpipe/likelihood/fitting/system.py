@@ -24,10 +24,10 @@ LARGEST_LOG_REACTIVE = 1.4
 class System:
     """free: (branches, COORDINATES), the coordinates that are parameters, in their order."""
 
-    def __init__(self, estimate: Estimate, moments: Moments) -> None:
+    def __init__(self, estimate: Estimate, moments: Moments, transposed: bool = False) -> None:
         self.estimate, self.moments = estimate, moments.at(estimate.response)
         phasing, fed = estimate.phasing, estimate.phases_fed(estimate.feeds)
-        self.free = z.free_coordinates(fed)
+        self.free = z.free_coordinates(fed, transposed)
         self.start = np.r_[
             z.to_coordinates(estimate.impedance, fed)[self.free], gain_parameters(estimate)
         ]
@@ -46,7 +46,7 @@ class System:
         self._entry_load = np.r_[second, second + len(branch)]
         unit = phasing.coupling(z.basis(fed))[branch[first], :, row[first], row[second]]
         unit = np.vstack([unit.real, unit.imag])
-        entry, coordinate = np.nonzero(unit)
+        entry, coordinate = np.nonzero(unit * self.free[branch[self._entry_voltage]])
         parameter = np.cumsum(self.free).reshape(self.free.shape) - 1
         self._to_parameters = sparse.csr_array(
             (

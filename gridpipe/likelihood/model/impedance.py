@@ -23,7 +23,7 @@ _ASYMMETRY = np.vstack(
 SEVERAL_PHASES = np.array(
     [_IDENTITY, 1j * _IDENTITY, _ONES - _IDENTITY, 1j * _ONES, *_ASYMMETRY, *(1j * _ASYMMETRY)]
 )
-COORDINATES = len(SEVERAL_PHASES)
+COORDINATES, ASYMMETRIES = len(SEVERAL_PHASES), slice(4, None)
 # The mutual impedance of a branch that feeds one phase is a convention, and has no effect.
 _SPLIT = _IDENTITY + (_ONES - _IDENTITY) * (1 - 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO))
 ONE_PHASE = np.array([_SPLIT, 1j * _SPLIT, *np.zeros((COORDINATES - 2, 3, 3))])
@@ -34,9 +34,10 @@ def feeds_several(phases_fed: Bools) -> Bools:
     return phases_fed.sum(axis=1) > 1
 
 
-def free_coordinates(phases_fed: Bools) -> Bools:
-    """(branches, COORDINATES): those that each branch has."""
-    return feeds_several(phases_fed)[:, None] | (np.arange(COORDINATES) < 2)
+def free_coordinates(phases_fed: Bools, transposed: bool) -> Bools:
+    """(branches, COORDINATES): those that each branch has. A transposed line has no asymmetry."""
+    several = ASYMMETRIES.start if transposed else COORDINATES
+    return np.arange(COORDINATES) < np.where(feeds_several(phases_fed), several, 2)[:, None]
 
 
 def basis(phases_fed: Bools) -> Complexes:

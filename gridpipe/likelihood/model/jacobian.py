@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.likelihood.model.phasing import Phasing
@@ -55,8 +55,8 @@ def branch_effects(phasing: Phasing, members: Bools, impedance: Complexes, gain:
 class Moments:
     """All that a linear fit needs of the samples, around one response matrix.
 
-    The residuals' precision is a sum of terms, each a matrix over the channels times a weight for
-    each row of the time basis.
+    The residuals' precision is a sum of terms, each a matrix over the channels times one over
+    the frequencies.
 
     gram: (terms, 2 channels, 2 channels), of the loads under each term's weights.
     precision: (terms, channels, channels).
@@ -131,8 +131,10 @@ def invert(normal: Floats, ridge: float = 1e-11) -> Floats:
     scale = 1 / np.sqrt(np.maximum(np.diag(normal), TINY))
     scaled = normal * scale * scale[:, None]
     scaled[np.diag_indices_from(scaled)] = 1 + ridge
-    try:
-        inverse = linalg.inv(scaled, assume_a="pos", check_finite=False)
-    except linalg.LinAlgError:  # rounding has made it indefinite
-        inverse = np.linalg.inv(scaled)
-    return (inverse + inverse.T) * (scale * scale[:, None] / 2)
+    factor, indefinite = lapack.dpotrf(scaled.T)  # as rounding can make it
+    if indefinite or not len(scale):
+        half = np.linalg.inv(scaled) / 2
+    else:
+        half = lapack.dpotri(factor, overwrite_c=True)[0]
+        half[np.diag_indices_from(half)] /= 2
+    return (half + half.T) * scale * scale[:, None]

@@ -12,9 +12,10 @@ import numpy as np
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.jacobian import Moments
-from gridpipe.likelihood.model.noise import Noise, estimate_noise
+from gridpipe.likelihood.model.noise import COLOURS, LIKE_LOAD, Noise, estimate_noise
 from gridpipe.likelihood.model.observations import WeightedLoads
 from gridpipe.likelihood.model.residuals import OUTLIER_LIMIT, Residuals, residuals
+from gridpipe.likelihood.model.spectrum import to_rows
 
 # Added to the matrices of the moments, so that a branch of which the readings say nothing, such as
 # one without load, has a huge variance instead of one made of rounding errors.
@@ -64,16 +65,22 @@ class Term:
         The part of it that looks like a branch is taken to be as large as the part that does not.
         So, as in the analysis of variance with random effects, it becomes the error term.
 
+        What the typical direction has too much of scales them all, as a quasi-likelihood's
+        dispersion does. It comes from unseen loads that each follow some metered one a little.
+
         loaded: the number of active loads. The reactive ones are far smaller, and are not blamed.
         """
+        dispersion = max(float(np.median(np.diag(self.explained))) / max(self.loads.rank, 1), 1)
         misfit, vectors = self.principal_misfits
+        misfit = misfit / dispersion
         excess = (misfit - self.loads.rank - len(misfit)) * (misfit > self.by_chance)
-        return replace(self, whitening=self.whitening @ vectors / np.sqrt(1 + excess / loaded))
+        variance = dispersion * (1 + excess / loaded)
+        return replace(self, whitening=self.whitening @ vectors / np.sqrt(variance))
 
 
 @dataclass(frozen=True)
 class Linearised:
-    """rows: (rows, channels), the residuals in the time basis."""
+    """rows: (rows, channels), the residuals by frequency."""
 
     estimate: Estimate
     residuals: Residuals
@@ -107,6 +114,12 @@ class Linearised:
         """The chi-square beyond that, and at least that chi-square's own scatter."""
         excess = self.moments.chi_square_at(estimate.response) - self.freedom
         return max(excess, np.sqrt(2 * self.freedom))
+
+    @property
+    def shows_unseen_load(self) -> bool:
+        """The source's unbalance is like load too, and takes one direction for each further phase."""
+        like_load = COLOURS[self.noise.colour] > LIKE_LOAD
+        return bool(like_load.sum() >= len(self.estimate.phasing.in_use))
 
     @property
     def lacks_fit(self) -> bool:
@@ -151,12 +164,12 @@ def linearise(
     observed = estimate.observed
     earlier, earlier_noise = (before.residuals, before.noise) if before else (None, None)
     left = residuals(estimate, earlier, earlier_noise, limit)
-    rows = observed.time_basis(left.drop)
+    rows = to_rows(left.drop)
     noise = estimate_noise(rows, observed.load_span, observed.has_voltage, floor)
     terms = []
     for colour, whitening in noise.by_colour():
         loads = observed.weighted_loads(colour)
-        products = (rows.T * loads.weight) @ observed.load_rows
+        products = loads.weighting.weigh(rows).T @ observed.load_rows
         # A meter's power is missing with its voltage, so its own load counts the gaps already. With
         # its residuals scaled up for them too, the step in its own branch would overshoot.
         column = np.arange(products.shape[1])

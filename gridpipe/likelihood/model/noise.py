@@ -1,9 +1,9 @@
 """The covariance of the residuals, estimated from what no network could explain.
 
 Everything unseen is one Gaussian term: meter noise, load without a meter or without readings, and
-the source's unbalance. In principal direction j over the channels, and row k of the time basis,
+the source's unbalance. In principal direction j over the channels, and row k of the frequencies,
 
-    variance = s_j^2 (1 + colour_j load_power_k).
+    variance = s_j^2 (1 + colour_j power_k).
 
 Meter noise is white, with colour 0. Unseen load has the spectrum of the metered load. Since the
 estimate uses only what the loads leave unexplained, a wrong tree or phase does not pass for noise.

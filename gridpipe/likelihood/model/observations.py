@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.jacobian import invert
-from gridpipe.likelihood.model.spectrum import ROUNDING, LoadSpan, TimeBasis
+from gridpipe.likelihood.model.spectrum import ROUNDING, LoadSpan, LoadSpectrum, Weighting, to_rows
 from gridpipe.network.loads import POWER_LAGS, lagged
 from gridpipe.results import MeterSamples
 
@@ -28,24 +28,24 @@ def held_out_samples(count: int) -> Bools:
 
 @dataclass(frozen=True)
 class WeightedLoads:
-    """The loads under a weight for each row of the time basis.
+    """The loads under the weighting for noise of one colour.
 
     gram, inverse: (2 channels, 2 channels). rank: how many independent regressors they make.
     """
 
-    weight: Floats
+    weighting: Weighting
     gram: Floats
     inverse: Floats
     rank: int
 
     @classmethod
-    def of(cls, load_rows: Floats, weight: Floats) -> "WeightedLoads":
-        weighted = load_rows * np.sqrt(weight[:, None])
+    def of(cls, load_rows: Floats, weighting: Weighting) -> "WeightedLoads":
+        weighted = weighting.whiten(load_rows)
         gram = weighted.T @ weighted
         live = np.ix_(*[np.diag(gram) > ROUNDING * np.diag(gram).max()] * 2)
         inverse = np.zeros(gram.shape)
         inverse[live] = invert(gram[live], 10 * ROUNDING)
-        return cls(weight, gram, inverse, round(float((inverse * gram).sum())))
+        return cls(weighting, gram, inverse, round(float((inverse * gram).sum())))
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,11 @@ class Observations:
     def is_customer(self) -> Bools:
         """(channels,)."""
         return (self.meter != NO_METER) & (self.meter < self.customers)
+
+    @cached_property
+    def is_whole_meter(self) -> Bools:
+        """(channels,): those that are a customer's only one, and so can move alone."""
+        return self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == 1)
 
     @cached_property
     def has_voltage(self) -> Bools:
@@ -128,33 +133,33 @@ class Observations:
         return ~self.has_reactive & (self.load_variance > 0)
 
     @cached_property
-    def time_basis(self) -> TimeBasis:
-        return TimeBasis.of(self.loads[:, : len(self.meter)])
+    def spectrum(self) -> LoadSpectrum:
+        return LoadSpectrum.of(self.load_rows[:, : len(self.meter)])
 
     @cached_property
     def load_rows(self) -> Floats:
-        """(rows, 2 channels): the loads in the time basis."""
-        return self.time_basis(self.loads)
+        """(rows, 2 channels): the loads by frequency."""
+        return to_rows(self.loads)
 
     @cached_property
     def load_span(self) -> LoadSpan:
-        return LoadSpan.of(self.load_rows, self.time_basis.load_power)
+        return LoadSpan.of(self.load_rows, self.spectrum.power)
 
     @cached_property
     def weighted_loads(self) -> Callable[[float], WeightedLoads]:
         """For noise of a given colour."""
-        rows, power = self.load_rows, self.time_basis.load_power
-        return cache(lambda colour: WeightedLoads.of(rows, (1 + colour) / (1 + colour * power)))
+        rows, spectrum = self.load_rows, self.spectrum
+        return cache(lambda colour: WeightedLoads.of(rows, spectrum.weighting(colour)))
 
     @cached_property
     def unexplained(self) -> Floats:
         """(rows, channels), whitened: the source's unbalance, unseen load and meter noise."""
-        rows = self.load_span.remove(self.time_basis(self.log_voltage))
-        return rows / np.sqrt(1 + self.time_basis.load_power[:, None])
+        rows = self.load_span.remove(to_rows(self.log_voltage))
+        return rows / np.sqrt(1 + self.spectrum.power[:, None])
 
     def whitened(self, series: Floats) -> Floats:
-        """In the time basis, with little weight on what all loads share, the unmetered ones too."""
-        return self.time_basis(series) / np.sqrt(1 + self.time_basis.load_power[:, None])
+        """As rows, with little weight on what all loads share, the unmetered ones too."""
+        return self.spectrum.weighting(1).whiten(to_rows(series))
 
     def by_channel(self, feeds: Bools) -> Bools:
         """(sets, channels) from sets of meters (sets, meters)."""

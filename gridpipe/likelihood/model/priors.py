@@ -13,6 +13,7 @@ from scipy.special import gammaln
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.estimate import Estimate, gain_parameters
+from gridpipe.likelihood.model.impedance import ASYMMETRIES
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.observations import Observations
 from gridpipe.likelihood.model.phasing import CONNECTIONS, PhaseRecords, Phasing
@@ -22,7 +23,7 @@ from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 # Each coordinate of an impedance but the first is expected near a ratio to that first one, r. The
 # ratios are numbered as the coordinates are, and number 0 is the x / r of a one-phase branch.
-MUTUAL_RESISTANCE, ASYMMETRIES = 2, slice(4, None)
+MUTUAL_RESISTANCE = 2
 # Ratios are expected to differ between branches by these amounts.
 REACTANCE_SPREAD_SHARE, REACTANCE_SPREAD_FLOOR = 0.4, 0.05
 MUTUAL_RESISTANCE_SPREAD = 0.12
@@ -77,6 +78,7 @@ class Prior:
     main_cost, service_cost: of a branch that feeds several meters, and of one that feeds one.
     conductor_x_over_r: (2, branches), a mean and a spread for each branch, from a library.
     recorded: the utility's branches, as `records` are its phases.
+    transposed: every line is taken to treat its phases alike.
     """
 
     records: PhaseRecords
@@ -88,6 +90,7 @@ class Prior:
     service_cost: float
     conductor_x_over_r: Floats | None = None
     recorded: RecordedBranches = field(default_factory=RecordedBranches)
+    transposed: bool = False
 
     @classmethod
     def expecting(cls, records: PhaseRecords, x_over_r: float, branch_cost: float) -> "Prior":

@@ -1,7 +1,7 @@
 """What an estimate leaves of the voltages, from the exact power flow.
 
-Working in log voltages turns each meter's voltage gain into an offset, which the time basis leaves
-out. Gaps and outliers are dealt with here, so that plain least squares on the result is right.
+Working in log voltages turns each meter's voltage gain into an offset, which is left out with the
+means. Gaps and outliers are dealt with here, so that plain least squares on the result is right.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
-"""A basis in time in which the samples' errors are independent.
+"""How the noise is correlated in time.
 
-Load without a meter is taken to behave like the metered load. So the basis has a row for each
-pattern that customers have in common, such as sunshine, and then one for each frequency of the
-cosine transform. `load_power` says how much of a typical customer's variance lies in each row.
+Load without a meter is taken to behave like the metered load. It has that load's spectrum, and it
+follows the patterns that customers have in common, such as sunshine. Series are worked as rows, one
+for each frequency of the cosine transform.
 """
 
 from dataclasses import dataclass
@@ -27,17 +27,60 @@ NOISE_ROWS_SHARE = 2 / 3
 ROUNDING = 1e-10  # a variance under this share of the largest is rounding error
 
 
+def to_rows(series: Floats) -> Floats:
+    """(rows, columns) from (samples, columns), without the columns' means."""
+    return fft.dct(series - series.mean(axis=0), axis=0, norm="ortho", overwrite_x=True)[1:]
+
+
+def to_samples(rows: Floats) -> Floats:
+    return fft.idct(np.pad(rows, ((1, 0), (0, 0))), axis=0, norm="ortho")
+
+
 @dataclass(frozen=True)
-class TimeBasis:
-    """common: (frequencies, patterns), orthonormal. load_power: (rows,), about 1 on average."""
+class Weighting:
+    """The root of a precision over the rows: `(I - patterns diag(removed) patterns^T) diag(scale)`.
+
+    scale: (rows, 1). patterns: (rows, patterns), orthonormal. removed: (patterns, 1).
+    """
+
+    scale: Floats
+    patterns: Floats
+    removed: Floats
+
+    def whiten(self, rows: Floats) -> Floats:
+        return self._without(rows * self.scale, self.removed)
+
+    def weigh(self, rows: Floats) -> Floats:
+        """The precision times the rows."""
+        return self._without(rows * self.scale, self.removed * (2 - self.removed)) * self.scale
+
+    def _without(self, rows: Floats, share: Floats) -> Floats:
+        if share.any():
+            rows -= self.patterns @ (share * (self.patterns.T @ rows))
+        return rows
+
+
+@dataclass(frozen=True)
+class LoadSpectrum:
+    """Unseen load's covariance over the rows: `diag(power) + common common^T`.
+
+    power: (rows,), about 1 on average. common: (rows, patterns).
+    """
 
     common: Floats
-    load_power: Floats
+    power: Floats
+
+    def weighting(self, colour: float) -> Weighting:
+        """For noise of variance 1 that has `colour` parts of such load to one of white noise."""
+        scale = np.sqrt((1 + colour) / (1 + colour * self.power))[:, None]
+        patterns, size, _ = np.linalg.svd(scale * self.common, full_matrices=False)
+        kept = (1 + size**2 * colour / (1 + colour)) ** -0.5
+        return Weighting(scale, patterns, 1 - kept[:, None])
 
     @classmethod
-    def of(cls, active_loads: Floats) -> "TimeBasis":
-        """active_loads: (samples, channels)."""
-        loads = _unit_columns(_cosine_transform(active_loads))
+    def of(cls, active_rows: Floats) -> "LoadSpectrum":
+        """active_rows: (rows, channels), of the metered loads."""
+        loads = _unit_columns(active_rows)
         if not loads.size:
             return cls(loads, np.ones(len(loads)))
         whitened = loads / np.sqrt(running_mean(_load_power(loads)))[:, None]
@@ -55,30 +98,18 @@ class TimeBasis:
         own_power = _load_power(loads - common @ followed)
         # An unseen customer had no part in making a pattern, and so follows it less closely.
         shared_power = ((followed - np.linalg.solve(triangle.T, mix.T)) ** 2).mean(axis=1)
-        common_power = own_power @ common**2 + UNSEEN_CUSTOMERS * shared_power
         rhythm = np.maximum(own_power - RHYTHM_CONTRAST * running_mean(own_power), 0)
         return cls(
-            common, np.r_[common_power, own_power + UNSEEN_CUSTOMERS * rhythm] / own_power.mean()
+            common * np.sqrt(UNSEEN_CUSTOMERS * shared_power / own_power.mean()),
+            (own_power + UNSEEN_CUSTOMERS * rhythm) / own_power.mean(),
         )
-
-    def __call__(self, series: Floats) -> Floats:
-        """(rows, columns) from (samples, columns), without the columns' means."""
-        spectrum = _cosine_transform(series)
-        followed = self.common.T @ spectrum
-        return np.vstack([followed, spectrum - self.common @ followed])
-
-    def to_time(self, rows: Floats) -> Floats:
-        """The inverse."""
-        followed, spectrum = np.split(rows, [self.common.shape[1]])
-        spectrum = spectrum + self.common @ (followed - self.common.T @ spectrum)
-        return fft.idct(np.pad(spectrum, ((1, 0), (0, 0))), axis=0, norm="ortho")
 
 
 @dataclass(frozen=True)
 class LoadSpan:
     """The part of the rows that a regression on the loads could explain, whatever the network.
 
-    basis: (rows, rank), orthonormal. load_power: that of the `TimeBasis`.
+    basis: (rows, rank), orthonormal. load_power: `LoadSpectrum.power`.
     """
 
     basis: Floats
@@ -107,10 +138,6 @@ class LoadSpan:
         mixed = self.basis @ (self.basis.T * self.load_power @ self.basis)
         left = self.load_power * (2 * self.white_left - 1) + (mixed * self.basis).sum(axis=1)
         return np.maximum(left, 0)
-
-
-def _cosine_transform(series: Floats) -> Floats:
-    return fft.dct(series - series.mean(axis=0), axis=0, norm="ortho")[1:]
 
 
 def _unit_columns(columns: Floats) -> Floats:

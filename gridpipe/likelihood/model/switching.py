@@ -17,7 +17,7 @@ from scipy.spatial.distance import squareform
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.model.observations import NO_ZONE, Observations
-from gridpipe.likelihood.model.spectrum import LoadSpan
+from gridpipe.likelihood.model.spectrum import LoadSpan, to_rows
 from gridpipe.results import LaplacianEstimate, MeterSamples
 
 # In log voltage. A North American regulator steps by 0.625%, and a tap changer by up to 2.5%.
@@ -138,16 +138,14 @@ def _effects(observed: Observations, states: Floats) -> Floats:
     if not len(effects):
         return effects
     live = observed.has_voltage
-    moves = observed.load_span.remove(observed.time_basis(states))
-    weight = 1 / np.sqrt(1 + observed.time_basis.load_power[:, None])
+    moves = observed.load_span.remove(to_rows(states))
+    weight = 1 / np.sqrt(1 + observed.spectrum.power[:, None])
     inverse, seen = np.linalg.pinv(moves * weight), observed.seen[:, live]
     voltage = observed.log_voltage[:, live]
     voltage = voltage - voltage.mean(axis=1, keepdims=True)
     for _ in range(1 if seen.all() else 5):  # a gap was filled as if nothing had switched
         filled = voltage + (states @ effects[:, live]) * ~seen
-        effects[:, live] = inverse @ (
-            observed.load_span.remove(observed.time_basis(filled)) * weight
-        )
+        effects[:, live] = inverse @ (observed.load_span.remove(to_rows(filled)) * weight)
     head = live & ~observed.is_customer
     return (effects - np.median(effects[:, head if head.any() else live], 1)[:, None]) * live
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.model.linearised import Linearised
+from gridpipe.likelihood.model.spectrum import to_rows
 from gridpipe.network.loads import POWER_LAGS, shifted
 
 # The chi-square, on four degrees of freedom, past which voltages are taken to lag the powers.
@@ -22,10 +23,8 @@ def lag_step(linear: Linearised) -> Floats:
     drop, steps = observed.loads @ linear.estimate.response.T, observed.steps[observed.rows]
     series = [drop] + [shifted(drop, steps, lag) - drop for lag in POWER_LAGS]
     *regressors, residual = (
-        np.hstack(
-            [np.sqrt(t.loads.weight[:, None]) * (rows @ t.whitening) for t in linear.terms]
-        ).ravel()
-        for rows in [*map(observed.time_basis, series), linear.rows]
+        np.hstack([t.loads.weighting.whiten(rows @ t.whitening) for t in linear.terms]).ravel()
+        for rows in [*map(to_rows, series), linear.rows]
     )
     covariance = np.linalg.pinv(np.inner(regressors, regressors), hermitian=True)
     step = (covariance @ np.inner(regressors, residual))[1:]

@@ -31,12 +31,11 @@ def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -
 
     The phases only tell those kinds apart: on one phase, between two, and on all three.
     """
-    meter, customer = observed.meter, observed.is_customer
-    alone = np.bincount(meter + 1)[meter + 1] == 1
+    whole = observed.is_whole_meter
     guess = np.where(records.between, 3, np.where(records.open, 0, ALL_PHASES))
-    phase = np.where(customer & alone, guess, records.recorded)
+    phase = np.where(whole, guess, records.recorded)
     kind = np.full(observed.customers, ALL_PHASES)
-    kind[meter[customer & alone]] = phase[customer & alone]
+    kind[observed.meter[whole]] = phase[whole]
 
     joiner = _Joiner(*_meter_series(observed), kind)
     joiner.join_down_to(roots)

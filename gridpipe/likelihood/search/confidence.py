@@ -15,7 +15,7 @@ from gridpipe.likelihood.model.estimate import ROOT, Estimate, has_service, nest
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.search.candidates import conflicts
 from gridpipe.likelihood.search.local import survey
-from gridpipe.likelihood.search.placement import DISPERSION, Placement, whole_meters
+from gridpipe.likelihood.search.placement import DISPERSION, Placement
 from gridpipe.likelihood.search.regraft import lateral_rises
 
 # Before the readings, two forks of a feeder are distinct buses with this chance.
@@ -158,7 +158,7 @@ def _nobody_crosses(placement: Placement, stays: Floats | None = None) -> Floats
     A meter in the middle of a branch makes two of it, and leaves its set of meters true.
     """
     estimate = placement.estimate
-    movable = whole_meters(estimate)
+    movable = estimate.observed.is_whole_meter
     at = placement.probability(stays).sum(axis=2)[movable]
     inside = estimate.observed.by_channel(estimate.feeds).T[movable]
     return np.where(inside, at @ (placement.paths > 0), at @ (placement.paths < 1)).prod(axis=0)

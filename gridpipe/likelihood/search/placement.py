@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from gridpipe.arrays import Bools, Floats
+from gridpipe.arrays import Floats
 from gridpipe.likelihood.fitting.stepwise import LEAST_FALL
 from gridpipe.likelihood.model.estimate import Estimate, nest, within
 from gridpipe.likelihood.model.jacobian import Moments
@@ -61,17 +61,11 @@ class Placement:
         if not moved.any():
             return None
         feeds, meter = estimate.feeds.copy(), estimate.observed.meter
-        for each in np.flatnonzero(moved & whole_meters(estimate)):
+        for each in np.flatnonzero(moved & estimate.observed.is_whole_meter):
             feeds[:, meter[each]] = self.paths[self.cost[each, :buses, best[each]].argmin()] > 0
         feeds[estimate.is_source] = True
         phasing = replace(estimate.phasing, phase=np.where(moved, CONNECTIONS[best], phase))
         return replace(estimate, phasing=phasing, feeds=feeds).tidied()
-
-
-def whole_meters(estimate: Estimate) -> Bools:
-    """(channels,): those that are a customer's only one, and so can move alone."""
-    meter = estimate.observed.meter
-    return estimate.observed.is_customer & (np.bincount(meter + 1)[meter + 1] == 1)
 
 
 def place_channels(estimate: Estimate, moments: Moments, prior: Prior) -> Placement:

@@ -22,6 +22,7 @@ from gridpipe.likelihood.search.confidence import (
 from gridpipe.likelihood.search.local import improve, prune
 from gridpipe.likelihood.search.placement import place_channels
 from gridpipe.likelihood.search.relabel import best_relabelling, relabellings, reversed_rotation
+from gridpipe.likelihood.search.start import estimate_shared, first_tree
 
 # The search keeps weak branches at first, because a finer tree has fewer local optima. In the end a
 # main must earn more, and a meter's own branch less where most meters have one.
@@ -51,10 +52,14 @@ def search_tree(start: Estimate, prior: Prior, *, names_phases: bool = True) -> 
             fit = _settle(other, fit.prior, fit.linear)
     if names_phases and (other := reversed_rotation(fit.estimate, fit.linear.moments, fit.prior)):
         fit = _better(fit, _settle(other, fit.prior, fit.linear))
+    if fit.linear.shows_unseen_load and (other := _regrown(fit, prior)):
+        fit = _better(fit, _settle(other, prior, fit.linear))
 
     usual = Services.of(fit.tree_fit()).share >= 1 / 2
     service_cost = USUAL_SERVICE_COST if usual else BRANCH_COST
-    prior = replace(fit.prior, main_cost=FINAL_MAIN_COST, service_cost=service_cost)
+    prior = replace(
+        fit.prior, main_cost=FINAL_MAIN_COST, service_cost=service_cost, transposed=False
+    )
     last = partial(search_step, thorough=True)
     found = _merge_doubtful(iterate(fit.estimate, prior, fit.linear, search=last))
     fit = found.fit
@@ -90,6 +95,18 @@ def _with_lags(fit: Fit) -> Estimate | None:
 
 def _relabelled(fit: Fit) -> Estimate | None:
     return best_relabelling(fit.estimate, fit.linear, fit.prior)
+
+
+def _regrown(fit: Fit, prior: Prior) -> Estimate | None:
+    """A tree grown afresh under the fit's phases and noise, if it is better.
+
+    Unseen load puts barriers around a wrong tree, such as one grown before its phases were known.
+    """
+    moments, tree = fit.linear.moments, fit.estimate
+    bare = tree.with_branches(tree.feeds[:0], tree.impedance[:0])
+    tree = first_tree(bare, estimate_shared(bare, prior), moments, prior)
+    step = joint_step(improve(tree, moments, prior), moments, prior, rounds=1)
+    return step.estimate if objective(step.estimate, moments, step.prior) < fit.objective else None
 
 
 def _better(*fits: Fit) -> Fit:
