@@ -164,7 +164,8 @@ class Topology:
     root_bus: the head meter's bus, or without a head meter the first junction.
     branches: `from_bus, to_bus, confidence, r_ohm, x_ohm, r0_ohm, x0_ohm`, and `layer` once they
         are layered (1 next to the root). The impedances are the tree search's first estimates:
-        all NaN from the published method, and the last two NaN on a balanced feeder.
+        all NaN from the published method, and the last two NaN on a balanced feeder. The
+        likelihood method adds `clock`, which is nonzero from a delta-wye transformer down.
     channels: the rows of `MeterSamples.channels` as
         `meter_id, channel, bus, phase, phase_confidence, power_gain, noise_v`.
         `bus` is "" for a channel that could not be placed. True power is `power_gain` times the

@@ -173,7 +173,6 @@ def _infer_levels(
 
 def _main_level(volts: list[float], source_v: float, head_v: float | None, on_pairs: bool) -> Level:
     """It is line-to-line only if the records or a standard voltage at other meters say so."""
-    own = Level(nominal_voltage(source_v))
     others = [level for v in volts[1:] if (level := _nearest(v, STANDARD))]
     as_line = _nearest(volts[0], [level for level in STANDARD if level.line])
     if as_line and (
@@ -182,6 +181,9 @@ def _main_level(volts: list[float], source_v: float, head_v: float | None, on_pa
     ):
         return as_line
     head = _nearest(head_v, STANDARD) if head_v else None
+    if head_v and head and head.base_v > MEDIUM_FROM_V > source_v:
+        source_v *= head.reading_v / head_v  # customers are as far above nominal as the primary is
+    own = Level(nominal_voltage(source_v))
     # A head at ten times the customers' voltage may be a slip, unless a third level is there too.
     tenfold = head is not None and round(head.base_v / SPLIT_PHASE_V) == 10
     american = (

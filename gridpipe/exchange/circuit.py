@@ -89,7 +89,7 @@ class Circuit:
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        """`branch_data` with `name, start, end, kind, delta, z1_ohm, z0_ohm` and `rating_va`."""
+        """`branch_data` with `name, start, end, kind, clock, z1_ohm, z0_ohm` and `rating_va`."""
         network = self.network
         least_ohm = MIN_IMPEDANCE_PU * self.base_kv[1:] ** 2
         branches = self.branch_data.assign(
@@ -97,7 +97,7 @@ class Circuit:
             start=network.parent,
             end=np.arange(1, len(network.buses)),
             kind=network.kind,
-            delta=network.delta,
+            clock=network.clock,
         )
         for name, z in zip("10", sequence_impedance(network.impedance_ohm), strict=True):
             # A transformer's data are magnitudes, so it cannot take what is negative.
@@ -153,7 +153,7 @@ class Circuit:
             base_v=np.append(network.base_v, network.base_v[network.parent[split]]),
             ratio=np.vstack([np.where(regulates[:, None], 1, network.ratio), network.ratio[split]]),
             kind=np.append(np.where(steps, TRANSFORMER, LINE), np.full(len(split), REGULATOR)),
-            delta=np.append(network.delta, np.zeros(len(split), bool)),
+            clock=np.pad(network.clock, (0, len(split))),
         )
         data = self.branch_data.reindex(range(len(network.parent)))
         data.loc[network.kind == REGULATOR, "placeholders"] = "r;x;rating"

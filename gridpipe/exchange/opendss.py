@@ -19,7 +19,7 @@ from gridpipe.exchange.circuit import (
     Circuit,
 )
 from gridpipe.network.network import LINE, REGULATOR
-from gridpipe.network.phases import PHASE_PAIRS, phase_names
+from gridpipe.network.phases import LEADING, PHASE_PAIRS, phase_names
 
 # All but letters, digits and the marks that mean nothing to OpenDSS. Two slashes start a comment.
 SPECIAL = r"[^A-Za-z0-9_#$&+:/-]|/(?=/)"
@@ -153,7 +153,8 @@ def _bank(circuit: Circuit, branch: Branch, upper: str, lower: str) -> Iterator[
     tap = circuit.network.ratio[branch["end"] - 1, 0]
     yield (
         f"Transformer.{lower} phases=3 buses=[{upper} {lower}.1.2.3.{0 if earthed else 4}] "
-        f"conns=[{'delta' if branch['delta'] else 'wye'} wye] "
+        f"conns=[{'delta' if branch['clock'] else 'wye'} wye] "
+        + "leadlag=lead " * (branch["clock"] == LEADING)
         + _windings(kvs, tap, branch["rating_va"], branch["z1_ohm"])
     )
     if not earthed:

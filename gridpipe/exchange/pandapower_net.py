@@ -19,7 +19,7 @@ from gridpipe.network.phases import PHASE_PAIRS, phase_names
 VOLTAGE_FACTOR = 1.1
 # A transformer's zero-sequence magnetising impedance, in percent of its leakage. This draws none.
 NO_MAGNETISING_PERCENT = 1e14
-DELTA_WYE_LAG_DEGREES = 30
+DEGREES_PER_HOUR = 30  # of a transformer's clock number
 # At a flat start, a tap drives a current that burns power in its own impedance. Newton's method
 # recovers from this much, which any primary can carry.
 MAX_FLAT_START_MVA = 0.1
@@ -106,14 +106,14 @@ def _add_transformers(net: pp.pandapowerNet, circuit: Circuit, units: pd.DataFra
         vkr_percent=z1.real,
         vk0_percent=np.abs(z0),
         vkr0_percent=z0.real,
-        shift_degree=DELTA_WYE_LAG_DEGREES * units["delta"].to_numpy(float),
+        shift_degree=DEGREES_PER_HOUR * units["clock"].to_numpy(float),
         pfe_kw=0,
         i0_percent=0,
         mag0_percent=NO_MAGNETISING_PERCENT,
         mag0_rx=0,
         si0_hv_partial=0.5,
     )
-    net.trafo["vector_group"] = np.where(units["delta"], "Dyn", "YNyn")
+    net.trafo["vector_group"] = np.where(units["clock"], "Dyn", "YNyn")
     net.trafo["placeholders"] = units["placeholders"].to_numpy()
 
 

@@ -84,9 +84,9 @@ def _branches(circuit: Circuit) -> dict[str, list[dict]]:
             "sn": branch["rating_va"],
             "uk": abs(z_pu),
             "pk": z_pu.real * branch["rating_va"],
-            "winding_from": DELTA if branch["delta"] else EARTHED_WYE,
+            "winding_from": DELTA if branch["clock"] else EARTHED_WYE,
             "winding_to": EARTHED_WYE,
-            "clock": int(branch["delta"]),
+            "clock": branch["clock"],
             "r_grounding_to": (z0 - z1).real / 3,
             "x_grounding_to": (z0 - z1).imag / 3,
         }

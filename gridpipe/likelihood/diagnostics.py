@@ -89,7 +89,7 @@ def check_radiality(fit: Fit, linear: Linearised) -> Check:
         f"The grid {'looks' if likely else 'may be'} meshed: the voltages follow the loads in a "
         f"way that no tree explains, most of all between {_ends_of_misfit(linear)}. Only radial "
         "feeders can be modelled, so check for a closed tie, a second supply, or voltages under "
-        "the wrong meters. An unevenly loaded delta-wye bank looks like this too."
+        "the wrong meters."
     )
     return Check("radiality", False, message, blocking=bool(likely))
 
@@ -135,7 +135,7 @@ def locate_unmetered(fit: Fit, buses: list[str]) -> list[UnmeteredLoad]:
     observed, phasing = estimate.observed, estimate.phasing
     feeds, impedance = estimate.feeds[~estimate.is_source], estimate.impedance[~estimate.is_source]
     used = phasing.in_use
-    coupling = phasing.coupling(impedance).real[:, :, :3]
+    coupling = estimate.coupling(feeds, impedance).real[:, :, :3]
     drops = np.einsum("pc,epq->qec", phasing.voltage_share, coupling) * observed.by_channel(feeds)
     # By phase and bus: the precision of a load there, under all the noise and its white part.
     effect = (within(feeds, feeds) @ drops @ noise.whitening) ** 2

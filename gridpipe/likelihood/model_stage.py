@@ -61,7 +61,9 @@ def refine_model(
     held_out, limit = held_out_samples(len(samples.times)), RESIDUAL_LIMITS[options.loss]
     observed = observe(samples, ~held_out, assumed.q_over_p, topology.power_lag_weights)
     # A section takes the subtrees below it as they are, and the search knew those better.
-    start = topology.branches if is_large(observed) else in_order_of(topology, swept)
+    start = topology.branches
+    if not is_large(observed):
+        start = start.assign(**in_order_of(topology, swept)[["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]])
     tree = read_estimate(observed, topology.root_bus, start, topology.channels, topology.rotation)
     keys = branch_keys(tree.feeds, meter_keys(observed))
     names = dict(zip(keys, topology.branches["to_bus"], strict=True))

@@ -6,13 +6,22 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from gridpipe.arrays import Floats
+from gridpipe.arrays import Floats, Ints
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.model.observations import NO_METER, Observations
-from gridpipe.likelihood.model.phasing import Phasing
+from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing, secondary_connections
 from gridpipe.network import Network
-from gridpipe.network.phases import ALL_PHASES, phase_numbers, sequence_impedance
+from gridpipe.network.phases import (
+    ALL_PHASES,
+    LAGGING,
+    LEADING,
+    phase_names,
+    phase_numbers,
+    sequence_impedance,
+)
 from gridpipe.results import MeterSamples
+
+EUROPEAN_V = 230.0
 
 
 def tree_tables(
@@ -39,13 +48,33 @@ def tree_tables(
         },
         dtype=object,
     )
+    clock, phase = _as_wound(samples, estimate)
     channel_bus = np.where(observed.meter == NO_METER, ROOT, lowest[observed.meter])
     channels = samples.channels[["meter_id", "channel"]].assign(
         bus=[names[bus] for bus in channel_bus],
-        phase=estimate.phasing.names,
+        phase=phase_names(phase, "ABC"),
         phase_confidence=np.where(estimate.phasing.phase == ALL_PHASES, np.nan, phase_confidence),
     )
-    return names[ROOT], branches.assign(**impedance_columns(estimate)), channels
+    return (
+        names[ROOT],
+        branches.assign(**impedance_columns(estimate), clock=clock * estimate.shifts(feeds)),
+        channels,
+    )
+
+
+def _as_wound(samples: MeterSamples, estimate: Estimate) -> tuple[int, Ints]:
+    """The clock number of the delta-wye banks, and each channel's connection on its own level.
+
+    Only the records can tell the clock numbers apart. Without them it is the region's usual one.
+    """
+    phase, recorded = estimate.phasing.phase, PhaseRecords.of(samples).recorded
+    named = {
+        clock: np.where(
+            estimate.shifted, secondary_connections(estimate.phasing.rotation, clock)[phase], phase
+        )
+        for clock in (LEADING, LAGGING)[:: 1 if samples.reference_v == EUROPEAN_V else -1]
+    }
+    return max(named.items(), key=lambda each: np.count_nonzero(each[1] == recorded))
 
 
 def impedance_columns(estimate: Estimate) -> dict[str, Floats]:
@@ -68,7 +97,11 @@ def read_estimate(
     network = Network.from_branches(root_bus, branches)
     first_channel = np.unique(observed.meter, return_index=True)[1][-len(observed.meter_ids) :]
     feeds = network.paths[network.index(channels["bus"])[first_channel]].T
-    phasing = Phasing(phase_numbers(channels["phase"], "ABC"), rotation)
-    start = Estimate.without_branches(observed, phasing)
+    phase = phase_numbers(channels["phase"], "ABC")
+    for clock in (LAGGING, LEADING):
+        behind = observed.by_channel(feeds[network.clock == clock]).any(axis=0)
+        to_primary = np.append(np.argsort(secondary_connections(rotation, clock)[:-1]), ALL_PHASES)
+        phase = np.where(behind, to_primary[phase], phase)
+    start = Estimate.without_branches(observed, Phasing(phase, rotation))
     gain = start.gain * np.asarray(channels.get("power_gain", 1.0), float)
     return replace(start.with_matrices(feeds, network.impedance_ohm), gain=gain)

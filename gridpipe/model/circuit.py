@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from gridpipe.arrays import Bools
 from gridpipe.exchange.circuit import Circuit
 from gridpipe.exchange.opendss import ROTATION_NOTE
-from gridpipe.model.grid_model import GridModel
+from gridpipe.model.grid_model import TRANSFORMER_COLUMNS, GridModel
 from gridpipe.network import Network
 from gridpipe.network.network import TRANSFORMER
+from gridpipe.network.phases import LAGGING
 
 PLACEHOLDER_LENGTH_KM = 1.0  # which makes the values per km those of the whole branch
 # Line-to-line. The nearest is the per-unit base if the readings are within the tolerance of it.
@@ -19,9 +21,9 @@ STANDARD_KV = np.array(
 STANDARD_TOLERANCE = 0.12
 # A level this near to a standard one is that level under its other name, as 230 V is 0.4 kV.
 SAME_LEVEL = 0.005
-# Transformers to these levels are delta-wye by custom, but the model has each phase follow its own.
-# They are exported as delta-wye if that moves the voltages by under this share of the model's
-# error, which then grows by an eighth at most.
+# Transformers to these levels are delta-wye by custom. If the readings showed none as such, they
+# are exported so if that moves the voltages by under this share of the model's error, which then
+# grows by an eighth at most.
 DELTA_WYE_KV = (0.38, 0.44)
 DELTA_WYE_ERROR_SHARE = 0.5
 
@@ -29,13 +31,14 @@ DELTA_WYE_ERROR_SHARE = 0.5
 def build_circuit(model: GridModel) -> Circuit:
     """The model at its snapshot."""
     details, channels = model.details, model.details.channels
+    network = _on_standard_levels(model_network(model))
     circuit = Circuit(
         model.feeder_id,
-        _on_standard_levels(model_network(model)),
+        network,
         tuple(None if meter == details.head_meter else meter for meter in channels["meter_id"]),
         1e3 * (channels["p_kw"].fillna(0) + 1j * channels["q_kvar"].fillna(0)).to_numpy(complex),
         np.array([details.source_v["ABC".index(name)] for name in details.rotation]),
-        _line_data(model),
+        _line_data(model, network.delta),
         details.rotation,
     ).with_separate_regulators()
     circuit = _with_windings(circuit, details.voltage_error_v / details.nominal_v)
@@ -54,9 +57,10 @@ def model_network(model: GridModel) -> Network:
     if "x0_ohm" in branches:
         no_mutual = branches["r0_ohm"] == branches["r_ohm"]
         branches["x0_ohm"] = branches["x0_ohm"].fillna(branches["x_ohm"].where(no_mutual))
+    transformers = details.transformers.reindex(columns=list(TRANSFORMER_COLUMNS))
+    branches["clock"] = branches["to_bus"].map(transformers.set_index("to_bus")["clock"])
     network = Network.from_branches(details.root_bus, branches)
     ratio = np.ones((len(branches), 3))
-    transformers = details.transformers
     ratio[network.index(transformers["to_bus"]) - 1] = transformers[["ratio"]].to_numpy(float)
     taps = details.taps[details.taps["timestamp"] <= details.snapshot_time]
     taps = taps.drop_duplicates(["to_bus", "phase"], keep="last")
@@ -86,13 +90,13 @@ def _on_standard_levels(network: Network) -> Network:
 
 
 def _with_windings(circuit: Circuit, error_pu: float) -> Circuit:
-    """The readings do not show how a three-phase transformer is wound."""
+    """A winding shows only beside meters that follow the primary's own phases."""
     network = circuit.network
     banks = (network.kind == TRANSFORMER) & ~circuit.split_phase[1:]
     customary = banks & (np.searchsorted(DELTA_WYE_KV, circuit.base_kv[1:]) == 1)
-    if not customary.any():
+    if network.delta.any() or not customary.any():
         return circuit
-    delta = replace(circuit, network=replace(network, delta=customary))
+    delta = replace(circuit, network=replace(network, clock=LAGGING * customary))
     moved_pu = np.sqrt(np.mean((delta.flow.channel_v / circuit.flow.channel_v - 1) ** 2))
     if circuit.balanced or moved_pu < DELTA_WYE_ERROR_SHARE * error_pu:
         return delta
@@ -110,7 +114,7 @@ def _base_kv(median_v: float) -> float:
     return float(STANDARD_KV[distance.argmin()]) if standard else float(f"{measured_kv:.3g}")
 
 
-def _line_data(model: GridModel) -> pd.DataFrame:
+def _line_data(model: GridModel, delta: Bools) -> pd.DataFrame:
     branches = model.branches.reset_index(drop=True)
     length_m = branches["length_m"].astype(float)
     length_km = length_m.where(length_m > 0) / 1e3
@@ -118,7 +122,7 @@ def _line_data(model: GridModel) -> pd.DataFrame:
     unknown = unknown.rename(columns=lambda name: name.removesuffix("_ohm"))
     line = branches["kind"] != TRANSFORMER
     unknown = unknown.assign(length=line & length_km.isna(), ampacity=line, capacitance=line)
-    unknown = unknown.assign(rating=~line, winding=~line)
+    unknown = unknown.assign(rating=~line, winding=~line & ~delta)
     return branches[["conductor"]].assign(
         length_km=length_km.fillna(PLACEHOLDER_LENGTH_KM),
         placeholders=[";".join(unknown.columns[row]) for row in unknown.to_numpy()],

@@ -32,7 +32,7 @@ METER_COLUMNS = (
     "feeder_id", "meter_id", "bus", "phase", "phase_confidence", "path_r_ohm", "path_x_ohm",
     "flags", "transformer_id", "transformer_confidence",
 )  # fmt: skip
-TRANSFORMER_COLUMNS = ("transformer_id", "to_bus", "phase", "meters", "peak_kva", "ratio")
+TRANSFORMER_COLUMNS = ("transformer_id", "to_bus", "phase", "meters", "peak_kva", "ratio", "clock")
 CORRECTION_COLUMNS = ("kind", "name", "recorded", "learned", "confidence", "message")
 EXTREME_COLUMNS = ("meter_id", "channel", "is_high", "timestamp", "voltage_v", "p_kw", "q_kvar")
 ERROR_COLUMNS = ("to_bus", "draw", "r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
@@ -97,7 +97,8 @@ class Details:
     reference_v, root_base_v: the nominal voltages of most customers, and of the root. The errors
         of the whole model are in volts of the first, and those of a channel in its own.
     transformers: a row for each, with `transformer_id`, `to_bus`, `phase` (those that it feeds),
-        `meters` (how many), `peak_kva` of their load, and `ratio`, which is 1 on the nominal tap.
+        `meters` (how many), `peak_kva` of their load, `ratio`, which is 1 on the nominal tap, and
+        `clock`: 1 or 11 if the readings show it as delta-wye, and else 0.
     taps: `timestamp, to_bus, phase, ratio`, each regulator's ratio from that time on. The phase is
         "" on a balanced feeder.
     impedance_errors: the fit's covariance, as `ERROR_DRAWS` draws for each branch in turn. They are

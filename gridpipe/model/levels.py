@@ -77,7 +77,10 @@ def find_levels(samples: MeterSamples, topology: Topology, prediction: Predictio
     placement = find_transformers(topology, placed, power_va, reference_v)
     regulated = topology.branches["to_bus"].isin(topology.taps["to_bus"])
     branches = topology.branches.assign(
-        kind=np.where(regulated, REGULATOR, LINE), base_v=reference_v, transformer_confidence=np.nan
+        kind=np.where(regulated, REGULATOR, LINE),
+        base_v=reference_v,
+        transformer_confidence=np.nan,
+        clock=0,
     ).astype({"kind": object})
     if placement is None:
         return Levels(replace(topology, branches=branches), reference_v, reference_v, Findings())
@@ -85,6 +88,7 @@ def find_levels(samples: MeterSamples, topology: Topology, prediction: Predictio
     is_transformer = placement.state == hidden.TRANSFORMER
     sure = placement.probability * branches["confidence"].fillna(1)
     branches.loc[is_transformer, "kind"] = TRANSFORMER
+    branches["clock"] = topology.branches.get("clock", 0) * is_transformer
     branches.loc[is_transformer, "transformer_confidence"] = sure[is_transformer]
     topology = _add_unseen(
         replace(topology, branches=branches), placed, placement, samples.meter_ids

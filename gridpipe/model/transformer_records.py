@@ -38,6 +38,7 @@ def describe_transformers(
         "meters": meters.groupby("transformer").size().to_numpy(),
         "peak_kva": np.array([peak_kva(columns[branch]) for branch in at]),
         "ratio": ratios.branch[at, 0],
+        "clock": network.clock[at],
     }
     served = meters.assign(
         transformer_id=meters["transformer"].map(names),

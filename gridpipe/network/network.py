@@ -12,11 +12,11 @@ from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
 from gridpipe.network.phases import (
     ALL_PHASES,
-    DELTA_TO_WYE,
     PHASE_PAIRS,
     PHASORS,
     phase_impedance,
     phase_numbers,
+    winding_matrices,
 )
 
 LINE, TRANSFORMER, REGULATOR = "line", "transformer", "regulator"
@@ -40,10 +40,10 @@ class Network:
     base_v: (buses,), phase to neutral. Only its ratios matter to the power flow.
     ratio: (branches, 3), the tap position: 1 at the nominal ratio.
     kind: (branches,), LINE, TRANSFORMER or REGULATOR.
-    delta: (branches,), the delta-wye transformers. Their n is also multiplied by DELTA_TO_WYE.
+    clock: (branches,), nonzero for a delta-wye transformer, whose n has its `winding_matrices` too.
     channel_bus, channel_phase: (channels,), each channel's bus and connection (see `phases`).
 
-    The first five broadcast, so one value serves for all buses or branches.
+    All but `channel_bus` broadcast, so one value serves for all buses or branches.
     """
 
     buses: tuple[str, ...]
@@ -54,7 +54,7 @@ class Network:
     kind: NDArray[np.str_] = field(default_factory=lambda: np.array(LINE))
     channel_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     channel_phase: Ints = field(default_factory=lambda: np.array(ALL_PHASES))
-    delta: Bools = field(default_factory=lambda: np.array(False))
+    clock: Ints = field(default_factory=lambda: np.array(0))
 
     def __post_init__(self) -> None:
         branches = len(self.parent)
@@ -63,7 +63,7 @@ class Network:
             "base_v": (branches + 1,),
             "ratio": (branches, 3),
             "kind": (branches,),
-            "delta": (branches,),
+            "clock": (branches,),
             "channel_phase": (len(self.channel_bus),),
         }
         for name, shape in shapes.items():
@@ -74,7 +74,8 @@ class Network:
         """From a table with `from_bus` and `to_bus`, with the branches in the table's order.
 
         Impedances come from `r_ohm, x_ohm, r0_ohm, x0_ohm`, and are NaN where the table lacks them.
-        A missing zero sequence is the assumed multiple of the positive one.
+        A missing zero sequence is the assumed multiple of the positive one. Of the branches on a
+        path that have a `clock`, the first is a delta-wye transformer.
         """
         buses = (root_bus, *branches["to_bus"])
         index = {bus: i for i, bus in enumerate(buses)}
@@ -92,6 +93,9 @@ class Network:
         network = cls(buses, parent, impedance_ohm)
         if len(network.downward) < len(branches):
             raise ValueError("not radial: some branches form a loop")
+        clock = np.nan_to_num(np.asarray(branches.get("clock", 0), float)).astype(np.int64)
+        if clock.any():
+            return replace(network, clock=clock * ~network.path_sums(clock != 0)[parent])
         return network
 
     def with_channels(self, channels: pd.DataFrame, rotation: str) -> Self:
@@ -171,6 +175,11 @@ class Network:
         """(branches,): 1 next to the root, 2 below those, and so on."""
         return self.path_sums(np.ones(len(self.parent), np.int64))[1:]
 
+    @property
+    def delta(self) -> Bools:
+        """(branches,): the delta-wye transformers."""
+        return self.clock != 0
+
     @cached_property
     def phases_fed(self) -> Bools:
         """(buses, 3): whether a channel at the bus, or below it, draws from the phase."""
@@ -197,7 +206,7 @@ class Network:
         if self.delta.any():
             for e in np.array(self.downward)[self.path_sums(self.delta)[1:][self.downward]]:
                 start = phasors[self.parent[e]]
-                start = DELTA_TO_WYE @ start if self.delta[e] else start
+                start = winding_matrices(self.clock[e]) @ start if self.delta[e] else start
                 phasors[e + 1] = self.turns_ratio[e, :, None] * start
         return phasors
 

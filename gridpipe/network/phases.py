@@ -11,13 +11,26 @@ from gridpipe.arrays import Complexes, Ints
 
 # Unit phasors of the three phases.
 PHASORS = np.exp(-2j * np.pi / 3 * np.arange(3))
-# A delta-wye transformer's secondary voltages from its primary's: V_a = (V_A - V_C) / sqrt(3), and
-# so on. Its lag of 30 degrees moves no magnitude, and is turned back here.
-DELTA_TO_WYE = (np.eye(3) - np.roll(np.eye(3), -1, axis=1)) / (1 - PHASORS[2])
 
 # A channel's connection is a number: 0 to 2 between that phase and the neutral, or one of these.
 ALL_PHASES = -1  # it totals the three phases' power, and reads the mean of their voltages
 PHASE_PAIRS = (3, 4, 5)  # between phases 0 and 1, 1 and 2, and 2 and 0
+
+# The clock numbers of delta-wye transformers: V_a is (V_A - V_C) / sqrt(3) in a Dyn1, and
+# (V_A - V_B) / sqrt(3) in a Dyn11. Any other branch has 0. Magnitudes show no more than these.
+LAGGING, LEADING = 1, 11
+# By connection on the primary, the one on the secondary that follows it.
+SECONDARY_CONNECTION = {
+    LAGGING: np.array([3, 4, 5, 1, 2, 0, ALL_PHASES]),
+    LEADING: np.array([5, 3, 4, 0, 1, 2, ALL_PHASES]),
+}
+_DYN1 = (np.eye(3) - np.roll(np.eye(3), -1, axis=1)) / (1 - PHASORS[2])
+
+
+def winding_matrices(clock: Ints) -> Complexes:
+    """(..., 3, 3): secondary from primary voltages. The shift of 30 degrees is turned back."""
+    clock = np.asarray(clock)[..., None, None]
+    return np.select([clock == LAGGING, clock == LEADING], [_DYN1, _DYN1.conj().T], np.eye(3))
 
 
 def _names(rotation: str) -> list[str]:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.network.network import Network
-from gridpipe.network.phases import ALL_PHASES, DELTA_TO_WYE, PHASORS
+from gridpipe.network.phases import ALL_PHASES, PHASORS, winding_matrices
 from gridpipe.network.source import FittedSource
 
 # Each sweep shrinks the error by about the relative voltage drop, so these reach rounding error
@@ -72,7 +72,7 @@ class _Nodes:
         if single_phase:
             impedance = (impedance @ PHASORS)[:, :1, None] * np.eye(3)  # z1
         elif network.delta.any():
-            turns = np.where(network.delta[:, None, None], turns @ DELTA_TO_WYE, turns)
+            turns = turns @ winding_matrices(network.clock)
         self._impedance = self._matrix(impedance, node[1:], node[1:])
         down = self._matrix(turns, node[1:], node[network.parent])
         up, edges = down.conj().T.tocsr(), np.cumsum(np.append(0, np.bincount(layer))).tolist()

@@ -9,6 +9,7 @@ import pandas as pd
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.network import Network
 from gridpipe.network.network import REGULATOR, TRANSFORMER
+from gridpipe.network.phases import LAGGING
 from gridpipe.simulation.construction import R_COLUMNS
 
 HEAD = "head"
@@ -46,7 +47,7 @@ class Feeder:
             base_v = np.append(self.nominal_v, self.branches["base_v"])
             kind = self.branches["kind"].to_numpy(str)
             delta = (kind == TRANSFORMER) & (self.branches["winding"] == DELTA_WYE).to_numpy()
-            network = replace(network, base_v=base_v, kind=kind, delta=delta)
+            network = replace(network, base_v=base_v, kind=kind, clock=LAGGING * delta)
         return network.with_channels(self.terminals, self.rotation)
 
     @cached_property

@@ -36,6 +36,8 @@ class Buses:
         self._row = pd.Index(self._names).get_indexer(channels["phase"])
         present = np.zeros((len(network.buses), len(ROWS)), bool)
         present[network.channel_bus, self._row[topology.placed]] = True
+        present[network.parent[network.delta]] = True
+        self._clock = dict(zip(network.buses[1:], network.clock.tolist(), strict=True))
         self._present = dict(zip(network.buses, network.subtree_sums(present), strict=True))
         self._load_va: dict[int, Complexes] = {}
         self._below: dict[str, dict[int, tuple[Complexes, Floats]]] = {}
@@ -81,6 +83,7 @@ class Buses:
             level_v = np.where(unknown, usual_v, voltage_v)
         carrying = Line.on_one_phase if len(rows) == 1 and self.unbalanced else Line.carrying
         line = carrying(self._flow_va(bus, rows), voltage_v, level_v)
+        line = line.through_delta(clock) if (clock := self._clock[bus]) else line
         return replace(line, has_reactive=self._has_reactive[bus])
 
     def _flow_va(self, bus: str, rows: list[int]) -> Complexes:

@@ -8,13 +8,13 @@ phasors are taken against its own voltage, and the phases as 120 degrees apart, 
 angles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridpipe.arrays import Complexes, Floats
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
-from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS, PHASORS
+from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS, PHASORS, SECONDARY_CONNECTION
 
 # The connection that each row stands for.
 ROWS = (0, 1, 2, ALL_PHASES, *PHASE_PAIRS)
@@ -35,6 +35,7 @@ class Line:
     zero_current_a: None if the readings cannot show z0, the load being balanced or on one phase.
     one_phase: in the latter case. `current_a` then includes z0's part, at the assumed ratio.
     has_reactive: whether the reactive flow was measured, and not mostly assumed.
+    wye: the rows that are its far end's phases.
     """
 
     voltage_v: Floats
@@ -44,6 +45,7 @@ class Line:
     zero_current_a: Complexes | None = None
     one_phase: bool = False
     has_reactive: bool = True
+    wye: range = range(3)
 
     @classmethod
     def on_one_phase(cls, flow_va: Complexes, voltage_v: Floats, level_v: Floats) -> "Line":
@@ -63,6 +65,17 @@ class Line:
             return cls(voltage_v, level_v, flow_va, current_a, one_phase=True)
         return cls(voltage_v, level_v, flow_va, current_a - zero_a, zero_a)
 
+    def through_delta(self, clock: int) -> "Line":
+        """A delta-wye transformer in its primary's rows, where its phases are between two.
+
+        The primary's own voltages have a zero sequence, of which it shows nothing.
+        """
+        rows = [ROWS.index(each) for each in SECONDARY_CONNECTION[clock][list(ROWS)]]
+        names = ("voltage_v", "level_v", "flow_va", "current_a", "zero_current_a")
+        moved = {n: values[rows] for n in names if (values := getattr(self, n)) is not None}
+        moved["voltage_v"][:3] = np.nan
+        return replace(self, wye=range(4, 7), **moved)
+
     def resplit(self, z1_ohm: complex, z0_ohm: complex) -> tuple[complex, complex]:
         """The same own impedance, split by the assumed ratio if the line feeds one phase."""
         if not self.one_phase:
@@ -76,11 +89,15 @@ class Line:
 
     def sent_va(self, drop_v: Complexes) -> Complexes:
         """The power that enters the branch: the flow and the losses."""
-        return self.flow_va * (1 + drop_v * (1 / self.level_v))
+        sent_va = self.flow_va * (1 + drop_v * (1 / self.level_v))
+        if self.wye.start:
+            sent_va[:3] = DROP_SHARES[self.wye].T @ sent_va[self.wye]
+        return sent_va
 
     def loading(self, unbalanced: bool, interval_h: float) -> tuple[float, float, float]:
         """`CURRENT_COLUMNS`, over the samples at which the flow is known."""
-        current_a = np.nan_to_num(self.flow_va[:3].conj() / self.level_v[:3])
+        rows = slice(self.wye.start, self.wye.stop)
+        current_a = np.nan_to_num(self.flow_va[rows].conj() / self.level_v[rows])
         square = current_a.real**2 + current_a.imag**2
         zero_a = PHASORS[: len(current_a)] @ current_a / 3 * unbalanced
         phases = 1 if unbalanced else 3

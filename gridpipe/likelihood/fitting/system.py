@@ -44,7 +44,8 @@ class System:
         first, second = np.nonzero(branch[:, None] == branch)
         self._entry_voltage = np.tile(first, 2)
         self._entry_load = np.r_[second, second + len(branch)]
-        unit = phasing.coupling(z.basis(fed))[branch[first], :, row[first], row[second]]
+        unit = estimate.coupling(estimate.feeds, z.basis(fed))
+        unit = unit[branch[first], :, row[first], row[second]]
         unit = np.vstack([unit.real, unit.imag])
         entry, coordinate = np.nonzero(unit * self.free[branch[self._entry_voltage]])
         parameter = np.cumsum(self.free).reshape(self.free.shape) - 1

@@ -9,10 +9,22 @@ from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.jacobian import Effects, branch_effects
 from gridpipe.likelihood.model.observations import NO_METER, NO_ZONE, Observations
-from gridpipe.likelihood.model.phasing import CONNECTIONS, Phasing
+from gridpipe.likelihood.model.phasing import (
+    CONNECTIONS,
+    OPPOSITE,
+    Phasing,
+    in_sequence,
+    secondary_connections,
+)
 from gridpipe.network import Network
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
-from gridpipe.network.phases import phase_impedance, sequence_impedance
+from gridpipe.network.phases import (
+    ALL_PHASES,
+    LEADING,
+    PHASE_PAIRS,
+    phase_impedance,
+    sequence_impedance,
+)
 
 ROOT = -1  # the branch number above the topmost bus
 
@@ -93,9 +105,15 @@ class Estimate:
     def admits(self, feeds: Bools) -> Bools:
         """(sets,): whether each can be a branch. Only the source's impedance feeds the head."""
         below_head = feeds.any(axis=1) & ~(feeds[:, -1] & self.observed.has_head)
-        return np.where(
-            feeds.all(axis=1), self.phasing.several_phases, below_head & self._in_one_zone(feeds)
-        )
+        possible = below_head & self._in_one_zone(feeds) & self._coupled(feeds)
+        return np.where(feeds.all(axis=1), self.phasing.several_phases, possible)
+
+    def _coupled(self, feeds: Bools) -> Bools | bool:
+        """(sets,). One phase and the pair of the other two have no effect on each other."""
+        if self.phasing.phase.max() not in PHASE_PAIRS:
+            return True
+        used = self.observed.by_channel(feeds) @ (self.phasing.phase[:, None] == CONNECTIONS)
+        return np.asarray((used.sum(axis=1) != 2) | (used != used[:, OPPOSITE]).any(axis=1))
 
     def _in_one_zone(self, feeds: Bools) -> Bools | bool:
         """(sets,). On each phase, a branch can part the meters of only one regulator's zone."""
@@ -110,11 +128,29 @@ class Estimate:
 
     def phases_fed(self, feeds: Bools) -> Bools:
         """(sets, 3): the phases A, B, C of each set's channels. A balanced feeder has only A."""
-        return self.observed.by_channel(feeds) @ self.phasing.touches > 0
+        plain, shifted = self.observed.by_channel(feeds) @ self.phasing.touches > 0
+        return np.where(self.shifts(feeds)[:, None], shifted, plain)
+
+    @cached_property
+    def shifted(self) -> Bools:
+        """(channels,): those that show a delta-wye bank above them (see `Phasing`)."""
+        phase = self.phasing.phase
+        return (np.isin(phase, PHASE_PAIRS) != self.observed.between_phases) & (phase != ALL_PHASES)
+
+    def shifts(self, feeds: Bools) -> Bools:
+        """(sets,): those that hold shifted channels, and no others but three-phase ones."""
+        if not self.shifted.any():
+            return np.zeros(len(feeds), dtype=bool)
+        members, single = self.observed.by_channel(feeds), self.phasing.phase != ALL_PHASES
+        return (members @ self.shifted) & ~(members @ (single & ~self.shifted))
+
+    def coupling(self, feeds: Bools, impedance: Complexes) -> Complexes:
+        return self.phasing.coupling(impedance, self.shifts(feeds))
 
     def effects(self, feeds: Bools, impedance: Complexes) -> Effects:
         """The effects of any branches on this feeder, under the estimated phases and gains."""
-        return branch_effects(self.phasing, self.observed.by_channel(feeds), impedance, self.gain)
+        members, coupling = self.observed.by_channel(feeds), self.coupling(feeds, impedance)
+        return branch_effects(self.phasing, members, coupling, self.gain)
 
     @cached_property
     def response(self) -> Floats:
@@ -129,8 +165,12 @@ class Estimate:
 
     def network(self) -> Network:
         """The feeder below the source, with its phases in positive sequence."""
-        parent, lowest = nest(self.feeds[~self.is_source])
-        meter, order = self.observed.meter, self.phasing.sequence
+        feeds, rotation = self.feeds[~self.is_source], self.phasing.rotation
+        (parent, lowest), shifts = nest(feeds), self.shifts(feeds)
+        meter, order, phase = self.observed.meter, self.phasing.sequence, self.phasing.phase
+        # A shifted channel that hangs on the primary stays a load between its phases.
+        behind = self.observed.by_channel(feeds[shifts]).any(axis=0)
+        phase = np.where(behind, secondary_connections(rotation)[phase], phase)
         impedance = self.impedance[~self.is_source][:, order][:, :, order]
         return Network(
             buses=tuple(map(str, range(len(parent) + 1))),
@@ -139,7 +179,8 @@ class Estimate:
             if self.phasing.unbalanced
             else impedance[:, :1, :1] * np.eye(3),
             channel_bus=np.where(meter == NO_METER, 0, lowest[meter] + 1),
-            channel_phase=self.phasing.in_sequence,
+            channel_phase=in_sequence(rotation)[phase],
+            clock=LEADING * (shifts & ~np.append(shifts, False)[parent]),
         )
 
 

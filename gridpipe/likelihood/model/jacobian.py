@@ -37,13 +37,13 @@ class Effects:
         return np.tensordot(self.voltages * values[:, None], self.loads, axes=([0, 1], [0, 1]))
 
 
-def branch_effects(phasing: Phasing, members: Bools, impedance: Complexes, gain: Floats) -> Effects:
-    """members: (branches, channels). impedance: (branches, 3, 3). gain: (2, channels).
+def branch_effects(phasing: Phasing, members: Bools, coupling: Complexes, gain: Floats) -> Effects:
+    """members: (branches, channels). coupling: `Phasing.coupling`. gain: (2, channels).
 
     The drop on phase p is the sum over q of Re(Z_pq (a_q / a_p) (P_q - j Q_q)), where a are the
     phases' unit phasors, and Re(z (P - jQ)) = Re(z) P + Im(z) Q.
     """
-    coupling = phasing.coupling(impedance).swapaxes(0, 1)
+    coupling = coupling.swapaxes(0, 1)
     loads = np.empty((*coupling.shape[:2], *gain.shape))
     for kind, part in enumerate((coupling.real, coupling.imag)):
         np.multiply(part @ (phasing.current_share * gain[kind]), members, out=loads[:, :, kind])

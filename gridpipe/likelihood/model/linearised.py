@@ -117,7 +117,7 @@ class Linearised:
 
     @property
     def shows_unseen_load(self) -> bool:
-        """The source's unbalance is like load too, and takes one direction for each further phase."""
+        """The source's unbalance is like load too, in one direction for each further phase."""
         like_load = COLOURS[self.noise.colour] > LIKE_LOAD
         return bool(like_load.sum() >= len(self.estimate.phasing.in_use))
 

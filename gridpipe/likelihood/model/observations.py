@@ -58,6 +58,7 @@ class Observations:
     read_power_va, steps: over all samples, the loads with gaps filled, and `MeterSamples.steps`.
     power_gap: where a load was filled.
     has_reactive: (channels,), whether the reactive power is measured and not assumed.
+    between_phases: (channels,), as in `MeterSamples`.
     lag_weights: for each of POWER_LAGS, the weight of that interval's power in a voltage reading.
     zone: (channels,), the same number for those that the same regulators feed, or NO_ZONE.
     """
@@ -72,6 +73,7 @@ class Observations:
     steps: Ints
     power_gap: Bools
     has_reactive: Bools
+    between_phases: Bools
     lag_weights: Floats
     zone: Ints
 
@@ -89,6 +91,14 @@ class Observations:
     def is_whole_meter(self) -> Bools:
         """(channels,): those that are a customer's only one, and so can move alone."""
         return self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == 1)
+
+    @cached_property
+    def triples(self) -> Ints:
+        """(meters, 3): the channels of the customers that report each of three phases."""
+        channels = np.flatnonzero(
+            self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == 3)
+        )
+        return channels[np.argsort(self.meter[channels], kind="stable")].reshape(-1, 3)
 
     @cached_property
     def has_voltage(self) -> Bools:
@@ -195,6 +205,7 @@ def observe(
         steps=samples.steps,
         power_gap=np.isnan(samples.p_w[rows]) & samples.has_power,
         has_reactive=samples.has_reactive,
+        between_phases=samples.between_phases,
         lag_weights=np.array(lag_weights),
         zone=np.full(len(names), NO_ZONE),
     )

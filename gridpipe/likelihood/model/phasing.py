@@ -1,13 +1,22 @@
 """Which phase each channel is on, and what the meters file says about that."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import permutations
 
 import numpy as np
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
-from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS, PHASORS, phase_names, phase_numbers
+from gridpipe.network.levels import AMERICAN_V, MEDIUM_FROM_V, SPLIT_PHASE_V
+from gridpipe.network.phases import (
+    ALL_PHASES,
+    LEADING,
+    PHASE_PAIRS,
+    PHASORS,
+    SECONDARY_CONNECTION,
+    phase_names,
+    phase_numbers,
+)
 from gridpipe.results import MeterSamples
 
 CONNECTIONS = np.array([0, 1, 2, *PHASE_PAIRS, ALL_PHASES])
@@ -23,6 +32,8 @@ ORDERS = np.array(
     ]
 )
 REVERSES = (ORDERS[:, 1] - ORDERS[:, 0]) % 3 != 1  # those that turn the other way
+# (2, connections): what each becomes when it is turned by 30 degrees, one way and the other.
+TURNED = np.array(list(SECONDARY_CONNECTION.values()))
 REVERSED = {"ABC": "ACB", "ACB": "ABC"}
 
 
@@ -34,6 +45,10 @@ class Phasing:
 
     The arrays have a row for each connection `in_use`, where a meter on all phases counts on each
     of A, B and C. A balanced feeder is solved as one phase.
+
+    Connections are as the primary sees them. A delta-wye bank shifts its meters by 30 degrees, so
+    one that reads to the neutral is on a pair here. A branch that feeds only such meters is
+    `shifted` too: its impedance is by the phases of the secondary, named as in a Dyn11.
     """
 
     phase: Ints
@@ -63,8 +78,8 @@ class Phasing:
 
     @cached_property
     def touches(self) -> Floats:
-        """(channels, 3): positive on the phases A, B, C that carry a channel's current."""
-        return self.current_share.T @ np.abs(_TERMINALS[self.in_use])
+        """(2, channels, 3): positive on the phases that it draws from, unshifted and shifted."""
+        return self.current_share.T @ np.abs(self._terminals)
 
     @cached_property
     def voltage_share(self) -> Floats:
@@ -72,38 +87,49 @@ class Phasing:
         return self.current_share / self.current_share.sum(axis=0)
 
     @cached_property
-    def _to_coupling(self) -> Complexes:
-        terminals = _TERMINALS[self.in_use]
-        per_volt = terminals / (terminals @ PHASORS[self.sequence])[:, None]
-        return np.kron(per_volt, per_volt.conj()).T
+    def _terminals(self) -> Floats:
+        return _TERMINALS[[self.in_use, secondary_connections(self.rotation)[self.in_use]]]
 
-    def coupling(self, impedance: Complexes) -> Complexes:
-        """(..., in use, in use) from (..., 3, 3): the R of equation (2) in docs/model.md."""
-        shape, used = impedance.shape[:-2], len(self.in_use)
-        return (impedance.reshape(-1, 9) @ self._to_coupling).reshape(*shape, used, used)
+    @cached_property
+    def _to_coupling(self) -> list[Complexes]:
+        per_volt = self._terminals / (self._terminals @ PHASORS[self.sequence])[:, :, None]
+        return [np.kron(each, each.conj()).T for each in per_volt]
+
+    def coupling(self, impedance: Complexes, shifted: Bools | bool = False) -> Complexes:
+        """(branches, ..., in use, in use) from (branches, ..., 3, 3): the R of docs/model.md."""
+        flat = impedance.reshape(*impedance.shape[:-2], 9)
+        coupling = np.tensordot(flat, self._to_coupling[0], 1)
+        if np.any(shifted):
+            coupling[shifted] = np.tensordot(flat[shifted], self._to_coupling[1], 1)
+        return coupling.reshape(*flat.shape[:-1], *[len(self.in_use)] * 2)
 
     @property
     def sequence(self) -> Ints:
         """(3,): the place of A, B and C in the positive sequence."""
         return phase_numbers("ABC", self.rotation)
 
-    @property
-    def in_sequence(self) -> Ints:
-        """(channels,): the connections with the phases numbered in positive sequence."""
-        return phase_numbers(phase_names(CONNECTIONS, "ABC"), self.rotation)[self.phase]
 
-    @property
-    def names(self) -> list[str]:
-        return phase_names(self.phase, "ABC")
+def in_sequence(rotation: str) -> Ints:
+    """By connection: its number with the phases in positive sequence. This is its own inverse."""
+    return phase_numbers(phase_names(CONNECTIONS, "ABC"), rotation)
+
+
+@cache
+def secondary_connections(rotation: str, clock: int = LEADING) -> Ints:
+    """By connection: its name on the secondary of a delta-wye bank."""
+    numbers = in_sequence(rotation)
+    return numbers[SECONDARY_CONNECTION[clock][numbers]]
 
 
 _EVERY_CONNECTION = {rotation: Phasing(CONNECTIONS, rotation) for rotation in REVERSED}
 
 
-def connection_coupling(impedance: Complexes, rotation: str) -> Complexes:
-    """(CONNECTIONS, CONNECTIONS): the drop on one per ampere on another, from a (3, 3) matrix."""
+def connection_coupling(
+    impedance: Complexes, rotation: str, shifted: Bools | bool = False
+) -> Complexes:
+    """(..., CONNECTIONS, CONNECTIONS): the drop on one per ampere on another, from (..., 3, 3)."""
     every = _EVERY_CONNECTION[rotation]
-    return every.voltage_share.T @ every.coupling(impedance) @ every.current_share
+    return every.voltage_share.T @ every.coupling(impedance, shifted) @ every.current_share
 
 
 @dataclass(frozen=True)
@@ -114,6 +140,7 @@ class PhaseRecords:
     fixed: the head's labelled channels, which name the phases.
     single: known to be on one phase, or `between` two.
     undeclared: on one phase or on all three, for the readings to decide.
+    may_shift: it can be behind a delta-wye bank, on a feeder that has other levels too.
     """
 
     recorded: Ints
@@ -121,6 +148,7 @@ class PhaseRecords:
     single: Bools
     undeclared: Bools
     between: Bools
+    may_shift: Bools
 
     @classmethod
     def of(cls, samples: MeterSamples) -> "PhaseRecords":
@@ -133,9 +161,16 @@ class PhaseRecords:
         recorded[np.isin(recorded, PHASE_PAIRS) != between] = ALL_PHASES
         fixed = head & (recorded != ALL_PHASES)
         single |= between & ~fixed
-        return cls(recorded, fixed, single, ~fixed & ~single & (head | (phases == 0)), between)
+        undeclared = ~fixed & ~single & (head | (phases == 0))
+        base_v = np.broadcast_to(channels.get("base_v", SPLIT_PHASE_V), len(channels))
+        beside_split_phase = np.isin(base_v, AMERICAN_V) & (base_v == SPLIT_PHASE_V).any()
+        below_primary = (base_v < MEDIUM_FROM_V) & (base_v.max() > MEDIUM_FROM_V)
+        may_shift = (beside_split_phase | below_primary) & (base_v != SPLIT_PHASE_V) & ~head
+        return cls(recorded, fixed, single, undeclared, between, may_shift & (single | undeclared))
 
-    def pooled(self, groups: list[Ints], movable: Bools, phase: Ints) -> "PhaseRecords":
+    def pooled(
+        self, groups: list[Ints], movable: Bools, phase: Ints, between: Bools
+    ) -> "PhaseRecords":
         """Of groups of channels that share a phase. Those not `movable` are fixed on `phase`."""
         first = [group[0] for group in groups]
         votes = [np.bincount(self.recorded[group] + 1, minlength=2)[1:] for group in groups]
@@ -146,7 +181,8 @@ class PhaseRecords:
             np.where(movable, self.fixed[first], phase != ALL_PHASES),
             single,
             self.undeclared[first] & movable & ~single,
-            self.between[first],
+            between,
+            np.array([self.may_shift[group].all() for group in groups]) & movable,
         )
 
     def flipped(self, phase: Ints) -> Ints:

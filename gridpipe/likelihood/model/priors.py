@@ -16,7 +16,7 @@ from gridpipe.likelihood.model.estimate import Estimate, gain_parameters
 from gridpipe.likelihood.model.impedance import ASYMMETRIES
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.observations import Observations
-from gridpipe.likelihood.model.phasing import CONNECTIONS, PhaseRecords, Phasing
+from gridpipe.likelihood.model.phasing import CONNECTIONS, TURNED, PhaseRecords, Phasing
 from gridpipe.likelihood.model.recorded import RECORDED_BRANCH_COST, RecordedBranches
 from gridpipe.likelihood.model.student import student_cost
 from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
@@ -176,12 +176,16 @@ class Prior:
         """(channels, CONNECTIONS): of each channel's record, if the channel were connected so."""
         records = self.records
         right = records.recorded[:, None] == CONNECTIONS
+        # A record names the phase on the secondary, which a bank turns either way.
+        turned = (TURNED[:, records.recorded, None] == CONNECTIONS).any(axis=0)
+        right |= turned & (records.may_shift & (records.recorded != ALL_PHASES))[:, None]
         odds = RECORD_IS_RIGHT / ((1 - RECORD_IS_RIGHT) / 2)
         cost = -2 * np.log(odds) * (right & (records.single[:, None]))
         possible = records.undeclared[:, None] | (
             records.single[:, None] & (CONNECTIONS != ALL_PHASES)
         )
-        possible &= records.between[:, None] == np.isin(CONNECTIONS, PHASE_PAIRS)
+        unshifted = records.between[:, None] == np.isin(CONNECTIONS, PHASE_PAIRS)
+        possible &= unshifted | records.may_shift[:, None]
         return np.where(possible | (right & ~records.open[:, None]), cost, np.inf)
 
     def records_cost(self, phase: Ints) -> float:

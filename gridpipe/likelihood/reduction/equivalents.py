@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpipe.arrays import Complexes, Floats
+from gridpipe.likelihood.model.phasing import connection_coupling
+from gridpipe.network.phases import ALL_PHASES
 
 # In pooling voltages, a drop of this share of the voltage adds as much error as a meter has.
 DROP_LIKE_NOISE = 0.01
@@ -14,24 +16,32 @@ DROP_LIKE_NOISE = 0.01
 
 @dataclass(frozen=True)
 class Reading:
-    """(samples,) each. voltage_v: NaN where no meter read it. variance: in meters' variances."""
+    """(samples,) each. voltage_v: NaN where no meter read it. variance: in meters' variances.
+
+    shifted: whether all its meters are, as `Estimate.shifted` has it.
+    """
 
     voltage_v: Floats
     power_va: Complexes
     variance: float
+    shifted: bool
 
 
 # A reading for each connection that the subtree's channels have.
 Equivalent = dict[int, Reading]
 
 
-def through_branch(below: Equivalent, coupling: Complexes, level_v: Floats) -> Equivalent:
-    """At the branch's near end. coupling: its `connection_coupling`.
+def through_branch(
+    below: Equivalent, impedance: Complexes, rotation: str, level_v: Floats
+) -> Equivalent:
+    """At the branch's near end.
 
     level_v: (samples,), stands in for missing voltages.
     """
-    if not coupling.any():
+    if not impedance.any():
         return below
+    shifted = {each.shifted for connection, each in below.items() if connection != ALL_PHASES}
+    coupling = connection_coupling(impedance, rotation, shifted == {True})
     currents = {
         connection: np.conj(each.power_va)
         / np.where(np.isnan(each.voltage_v), level_v, each.voltage_v)
@@ -44,6 +54,7 @@ def through_branch(below: Equivalent, coupling: Complexes, level_v: Floats) -> E
             np.abs(each.voltage_v + drop_v),
             each.power_va + drop_v * np.conj(currents[connection]),
             each.variance + float(np.var(np.real(drop_v))) / (DROP_LIKE_NOISE * level_v[0]) ** 2,
+            each.shifted,
         )
     return above
 
@@ -72,4 +83,5 @@ def _pool(readings: list[Reading]) -> Reading:
         weight = precision @ seen
         mean_v = precision @ level / np.where(weight > 0, weight, np.nan)
     power_va = np.sum([each.power_va for each in readings], axis=0)
-    return Reading(mean_v, power_va, 1 / precision.sum() if precision.any() else 1.0)
+    variance = 1 / precision.sum() if precision.any() else 1.0
+    return Reading(mean_v, power_va, variance, all(each.shifted for each in readings))

@@ -14,12 +14,12 @@ import numpy as np
 from gridpipe.arrays import Bools, Complexes, Ints
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.model.observations import NO_ZONE, Observations
-from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing, connection_coupling
+from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import Keys
 from gridpipe.likelihood.reduction.equivalents import Equivalent, Reading, pooled, through_branch
 from gridpipe.likelihood.reduction.walk import Cut, Walk
-from gridpipe.network.phases import ALL_PHASES
+from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 # A fit's time grows with the cube of its channels. Up to the first number, a feeder is one section.
 WHOLE_CHANNELS = 150
@@ -139,14 +139,16 @@ class _Feeder:
         observed, (active, reactive) = self.observed, self.gain[:, channel]
         power_va = observed.power_va[:, channel]
         voltage_v = np.where(observed.seen[:, channel], observed.voltage_v[:, channel], np.nan)
-        return Reading(voltage_v, active * power_va.real + 1j * reactive * power_va.imag, 1.0)
+        power_va = active * power_va.real + 1j * reactive * power_va.imag
+        shifted = (self.phase[channel] in PHASE_PAIRS) != observed.between_phases[channel]
+        return Reading(voltage_v, power_va, 1.0, bool(shifted))
 
     def _lifted(self, node: int, own: Equivalent | None = None) -> Equivalent:
         """A node's equivalent at the bus that it hangs on."""
         if self.walk.is_meter(node):
             return pooled({int(self.phase[c]): self._reading(int(c))} for c in self.channels[node])
-        coupling = connection_coupling(self.impedance[node], self.rotation)
-        return through_branch(own or self._equivalent(node), coupling, self.level_v)
+        below = own or self._equivalent(node)
+        return through_branch(below, self.impedance[node], self.rotation, self.level_v)
 
     def _equivalent(self, top: int) -> Equivalent:
         """Of a bus's subtree, at that bus."""
@@ -196,14 +198,15 @@ class _Feeder:
         first = np.array([members[0] for _, members, _ in columns])
         is_real = np.array([reading is None for *_, reading in columns])
         names = tuple(observed.meter_ids[members[0]] for members in meters)
-        small = _observations(observed, columns, names, has_head)
-        start = Estimate.without_branches(small, Phasing(self.phase[first], self.rotation))
+        phase = self.phase[first]
+        small = _observations(observed, columns, phase, names, has_head)
+        start = Estimate.without_branches(small, Phasing(phase, self.rotation))
         estimate = start.with_matrices(*self._branches(cut, len(meters)))
         single = np.bincount(small.meter)[small.meter] == 1
         movable = is_real | (single & (small.meter < len(cut.chosen)))
         return Section(
             replace(estimate, gain=np.where(is_real, self.gain[:, first], 1)),
-            self.records.pooled([c[1] for c in columns], movable, self.phase[first]),
+            self.records.pooled([c[1] for c in columns], movable, phase, small.between_phases),
             is_first,
             channel,
             np.array(real),
@@ -267,6 +270,7 @@ class _Feeder:
 def _observations(
     observed: Observations,
     columns: list[tuple[int, Ints, Reading | None]],
+    phase: Ints,
     meter_ids: tuple[str, ...],
     has_head: bool,
 ) -> Observations:
@@ -275,6 +279,7 @@ def _observations(
     voltage_v, seen = observed.voltage_v[:, first], observed.seen[:, first]
     power_va, power_gap = observed.power_va[:, first], observed.power_gap[:, first]
     has_reactive, zone = observed.has_reactive[first], observed.zone[first]
+    between_phases = observed.between_phases[first]
     for k, (_, members, reading) in enumerate(columns):
         if reading:
             seen[:, k], power_va[:, k], power_gap[:, k] = (
@@ -284,6 +289,9 @@ def _observations(
             )
             voltage_v[seen[:, k], k] = reading.voltage_v[seen[:, k]]
             has_reactive[k] = observed.has_reactive[members].mean() >= 1 / 2
+            between_phases[k] = (
+                phase[k] != ALL_PHASES and (phase[k] in PHASE_PAIRS) != reading.shifted
+            )
             zone[k] = zone[k] if (observed.zone[members] == zone[k]).all() else NO_ZONE
     return Observations(
         meter_ids=meter_ids,
@@ -296,6 +304,7 @@ def _observations(
         steps=observed.steps[observed.rows],
         power_gap=power_gap,
         has_reactive=has_reactive,
+        between_phases=between_phases,
         lag_weights=0 * observed.lag_weights,
         zone=zone,
     )

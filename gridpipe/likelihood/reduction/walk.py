@@ -9,6 +9,7 @@ from gridpipe.likelihood.model.estimate import ROOT
 # Of a section's room, a subtree that cannot have all it needs is given at least this share, and
 # the buses above it, which tie it to the other phases, at most this.
 LEAST_SHARE = 1 / 4
+STAR = 0b1111  # the bits of all connections but the pairs, which follow from the phases
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Walk:
                 around = self._phases_of(
                     n for rest in self._rests(buses, chosen).values() for n in rest
                 )
-                if top == ROOT or not self.phases[ROOT] & ~around:
+                if top == ROOT or not self.phases[ROOT] & ~around & STAR:
                     break
                 buses.add(top := self.parent[top])
             ordered = [bus for bus in self.below(top, within=buses) if bus in buses]

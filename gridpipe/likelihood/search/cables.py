@@ -42,7 +42,7 @@ def joined_cables(estimate: Estimate) -> Iterator[Estimate]:
     feeds, fed = estimate.feeds, estimate.phases_fed(estimate.feeds)
     parent, meters = nest(feeds)[0], feeds.sum(axis=1)
     r_ohm = np.maximum(to_coordinates(estimate.impedance, fed)[:, 0], 0)
-    by_phase = estimate.observed.by_channel(feeds) @ estimate.phasing.touches
+    by_phase = estimate.observed.by_channel(feeds) @ estimate.phasing.touches[0]
     by_phase /= np.linalg.norm(by_phase, axis=1, keepdims=True)
     apart = (by_phase @ by_phase.T < DIFFERENT_PHASES) & np.outer(meters > 1, meters > 1)
     apart &= parent[:, None] == parent

@@ -117,7 +117,7 @@ def _costs(trials: list[Posterior], linear: Linearised) -> Floats:
 
 
 def _phase_count(estimate: Estimate) -> int:
-    return len(np.unique(estimate.phasing.phase[estimate.observed.is_customer]))
+    return len(np.unique(estimate.phasing.phase[estimate.observed.is_customer & ~estimate.shifted]))
 
 
 def _tried(phasing: Phasing, trials: list[Posterior]) -> bool:

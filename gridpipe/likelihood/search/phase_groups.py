@@ -16,6 +16,7 @@ from gridpipe.likelihood.model.phasing import ORDERS, PhaseRecords
 from gridpipe.network.phases import ALL_PHASES
 
 RELOCATIONS = 4
+NEAR = 6.0  # a load that moves a voltage this many times as much as is usual is near it
 
 
 def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
@@ -23,9 +24,29 @@ def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
     found = [all_alike(observed, records)]
     if (records.recorded[records.single] != ALL_PHASES).all() and records.single.any():
         found.append(records.recorded)
-    for rows in (observed.whitened(observed.log_voltage), observed.unexplained):
+    if not (records.open & observed.is_customer).any():
+        return found
+    for rows in (_without_near_loads(observed), observed.unexplained):
         found += phases_from(observed, records, rows)
     return list({_partition(phase): phase for phase in found[::-1]}.values())[::-1]
+
+
+def _without_near_loads(observed: Observations) -> Floats:
+    """The whitened voltages, less what the loads near each do to it.
+
+    Behind a service transformer, that is far more than the primary's drop, which shows the phase.
+    """
+    loads, count = observed.weighted_loads(1), len(observed.meter)
+    regressors, rows = (
+        loads.weighting.whiten(observed.load_rows),
+        observed.whitened(observed.log_voltage),
+    )
+    rows -= rows[:, observed.has_voltage].mean(axis=1, keepdims=True)
+    response = loads.inverse @ (regressors.T @ rows)
+    response -= np.median(response, axis=1, keepdims=True)
+    size = np.abs(response[:count])
+    near = size > NEAR * np.median(size[observed.load_variance > 0])
+    return rows - regressors @ (response * np.tile(near, (2, 1)))
 
 
 def _partition(phase: Ints) -> bytes:
@@ -46,7 +67,13 @@ def phases_from(observed: Observations, records: PhaseRecords, rows: Floats) -> 
     for group in _clusters(rows[:, grouped], fixed):
         phase = np.where(records.single, np.maximum(on_record, 0), on_record)
         phase[grouped] = np.where(fixed, recorded, _named(group, recorded, fixed))
-        found[phase.tobytes()] = records.flipped(phase)
+        phase = records.flipped(phase)
+        # A meter that reports three phases has one of each, as labelled if the groups allow.
+        for channels in observed.triples[records.open[observed.triples].all(axis=1)]:
+            orders = ORDERS[:, 3:6] if records.between[channels[0]] else ORDERS[:, :3]
+            merit = 2 * (orders == phase[channels]) + (orders == records.recorded[channels])
+            phase[channels] = orders[merit.sum(axis=1).argmax()]
+        found[phase.tobytes()] = phase
     return list(found.values())
 
 

@@ -52,20 +52,23 @@ class Placement:
         phase = self.estimate.phasing.phase
         return self.probability().sum(axis=1)[np.arange(len(phase)), phase]
 
-    def with_better_phases(self) -> Estimate | None:
-        """The estimate with each channel that fits another phase better on it, at its best bus."""
-        estimate, buses = self.estimate, len(self.estimate.feeds) + 1
-        phase, by_phase = estimate.phasing.phase, self.cost.min(axis=1)
-        channel, best = np.arange(len(phase)), by_phase.argmin(axis=1)
-        moved = by_phase[channel, best] < by_phase[channel, phase] - LEAST_FALL
-        if not moved.any():
-            return None
-        feeds, meter = estimate.feeds.copy(), estimate.observed.meter
-        for each in np.flatnonzero(moved & estimate.observed.is_whole_meter):
-            feeds[:, meter[each]] = self.paths[self.cost[each, :buses, best[each]].argmin()] > 0
-        feeds[estimate.is_source] = True
-        phasing = replace(estimate.phasing, phase=np.where(moved, CONNECTIONS[best], phase))
-        return replace(estimate, phasing=phasing, feeds=feeds).tidied()
+
+def with_better_phases(estimate: Estimate, moments: Moments, prior: Prior) -> Estimate | None:
+    """The estimate with each channel that fits another phase better on it, at its best bus."""
+    placement, buses = place_channels(estimate, moments, prior), len(estimate.feeds) + 1
+    phase, by_phase = estimate.phasing.phase, placement.cost.min(axis=1)
+    channel, best = np.arange(len(phase)), by_phase.argmin(axis=1)
+    moved = by_phase[channel, best] < by_phase[channel, phase] - LEAST_FALL
+    moved[estimate.observed.triples] = False  # a meter's three phases can only turn together
+    if not moved.any():
+        return None
+    feeds, meter = estimate.feeds.copy(), estimate.observed.meter
+    for each in np.flatnonzero(moved & estimate.observed.is_whole_meter):
+        bus = placement.cost[each, :buses, best[each]].argmin()
+        feeds[:, meter[each]] = placement.paths[bus] > 0
+    feeds[estimate.is_source] = True
+    phasing = replace(estimate.phasing, phase=np.where(moved, CONNECTIONS[best], phase))
+    return replace(estimate, phasing=phasing, feeds=feeds).tidied()
 
 
 def place_channels(estimate: Estimate, moments: Moments, prior: Prior) -> Placement:
@@ -76,7 +79,7 @@ def place_channels(estimate: Estimate, moments: Moments, prior: Prior) -> Placem
     # By phase and place: the drop there per unit of each load, and the reverse.
     rows = paths @ estimate.effects(estimate.feeds, estimate.impedance).loads
     members = estimate.observed.by_channel(estimate.feeds)
-    coupling = phasing.coupling(estimate.impedance)
+    coupling = estimate.coupling(estimate.feeds, estimate.impedance)
     drops = np.einsum("pc,epq->qec", phasing.voltage_share, coupling) * members
     columns = np.stack([paths @ drops.real, paths @ drops.imag], axis=1)
 

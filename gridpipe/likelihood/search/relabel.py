@@ -78,9 +78,10 @@ def reversed_rotation(estimate: Estimate, moments: Moments, prior: Prior) -> Est
     reactance = estimate.impedance.imag
     impedance = estimate.impedance.real + 1j * np.where(np.eye(3), reactance, -reactance)
     phasing = replace(estimate.phasing, rotation=REVERSED[estimate.phasing.rotation])
-    step = joint_step(replace(estimate, phasing=phasing, impedance=impedance), moments, prior)
-    better = objective(step.estimate, moments, step.prior) < objective(estimate, moments, prior)
-    return step.estimate if better else None
+    rival = replace(estimate, phasing=phasing, impedance=impedance)
+    steps = [joint_step(each, moments, prior) for each in (estimate, rival)]
+    present, other = (objective(step.estimate, moments, step.prior) for step in steps)
+    return steps[1].estimate if other < present else None
 
 
 def _unbalance_cost(estimate: Estimate, meters: Bools) -> float:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.fitting.fit import Fit, iterate
 from gridpipe.likelihood.fitting.joint import joint_step
@@ -20,9 +22,10 @@ from gridpipe.likelihood.search.confidence import (
     with_model_error,
 )
 from gridpipe.likelihood.search.local import improve, prune
-from gridpipe.likelihood.search.placement import place_channels
+from gridpipe.likelihood.search.placement import place_channels, with_better_phases
 from gridpipe.likelihood.search.relabel import best_relabelling, relabellings, reversed_rotation
 from gridpipe.likelihood.search.start import estimate_shared, first_tree
+from gridpipe.likelihood.search.turns import turn_subtrees, with_better_turns
 
 # The search keeps weak branches at first, because a finer tree has fewer local optima. In the end a
 # main must earn more, and a meter's own branch less where most meters have one.
@@ -71,15 +74,16 @@ def search_tree(start: Estimate, prior: Prior, *, names_phases: bool = True) -> 
 def search_step(
     estimate: Estimate, moments: Moments, prior: Prior, thorough: bool = False
 ) -> Estimate:
-    """Improve the tree, and then the channels' phases, for as long as that lowers the objective."""
+    """Improve the tree, then the phases of its subtrees and meters, while the objective falls."""
     estimate = improve(estimate, moments, prior, thorough)
-    for _ in range(MAX_REPEATS if estimate.phasing.several_phases else 0):
-        if not (rival := place_channels(estimate, moments, prior).with_better_phases()):
-            break
-        rival = improve(rival, moments, prior)
-        if objective(rival, moments, prior) >= objective(estimate, moments, prior):
-            break
-        estimate = rival
+    for change in (with_better_turns, with_better_phases) * estimate.phasing.several_phases:
+        for _ in range(MAX_REPEATS):
+            if not (rival := change(estimate, moments, prior)):
+                break
+            rival = improve(rival, moments, prior)
+            if objective(rival, moments, prior) >= objective(estimate, moments, prior):
+                break
+            estimate = rival
     return estimate
 
 
@@ -133,4 +137,5 @@ def _merge_doubtful(fit: Fit) -> Found:
         rest = estimate.with_branches(estimate.feeds[kept], estimate.impedance[kept])
         rest = prune(rest, moments, replace(fit.prior, main_cost=0, service_cost=0))
         fit = replace(fit, posterior=joint_step(rest, moments, fit.prior, rounds=1))
-    return Found(fit, confidence, placement.phase_confidence())
+    together = turn_subtrees(estimate, moments, fit.prior).phase_confidence()
+    return Found(fit, confidence, np.minimum(placement.phase_confidence(), together))

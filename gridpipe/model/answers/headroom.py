@@ -233,4 +233,5 @@ def _behind(network: Network, source: SourceImpedance) -> Network:
         kind=np.append(LINE, network.kind),
         channel_bus=network.channel_bus + 1,
         channel_phase=network.channel_phase,
+        clock=np.append(0, network.clock),
     )
