@@ -3,7 +3,7 @@
 Phases are in positive sequence here, as the tools have them, whatever the meters call them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ MIN_X_OVER_R = 1e-6
 # Behind unequal phases, the source's reactance drops this share of the voltage at the snapshot.
 # Less would hold the root more firmly, and need more power to keep the phases apart.
 SOURCE_DROP = 1e-3
+RECORDED = ["line_id", "rating_a", "rating_kva"]
 SOURCE_UNBALANCE = "placeholder: keeps the measured unbalance of the source"
 
 
@@ -51,7 +52,8 @@ class Circuit:
     power_va: (channels,), consumed.
     source_v: (3,), the root's phase-to-neutral voltages.
     branch_data: a row per branch, with `length_km`, `conductor`, and `placeholders`, which names
-        those of the branch's values that are made up.
+        those of the branch's values that are made up. From records it may also have RECORDED.
+    coordinates: `x, y` by bus, for those that have them.
     rotation: the meters' names for the phases.
     notes: what whoever opens the export must know.
     limits: what the tool at hand cannot hold, and what stands for it.
@@ -66,6 +68,7 @@ class Circuit:
     rotation: str
     notes: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
+    coordinates: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["x", "y"]))
 
     @cached_property
     def base_kv(self) -> Floats:
@@ -89,11 +92,23 @@ class Circuit:
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        """`branch_data` with `name, start, end, kind, clock, z1_ohm, z0_ohm` and `rating_va`."""
+        """`branch_data` with `name, start, end, kind, clock, z1_ohm, z0_ohm` and its ratings.
+
+        A branch is named after its end, unless its `line_id` names it alone. `rating_va` is that of
+        three phases, also where only one is in use.
+        """
         network = self.network
         least_ohm = MIN_IMPEDANCE_PU * self.base_kv[1:] ** 2
+        line_id, rating_a, rating_kva = (
+            self.branch_data.reindex(columns=RECORDED)[c] for c in RECORDED
+        )
+        ends = pd.Series(network.buses[1:], line_id.index, object)
+        named = line_id.notna() & ~line_id.duplicated(keep=False)
+        while (clashing := named & line_id.isin(ends[~named])).any():
+            named &= ~clashing
         branches = self.branch_data.assign(
-            name=network.buses[1:],
+            name=ends.mask(named, line_id),
+            rating_a=rating_a.where(rating_a > 0, PLACEHOLDER_AMPACITY_A),
             start=network.parent,
             end=np.arange(1, len(network.buses)),
             kind=network.kind,
@@ -108,7 +123,8 @@ class Circuit:
                 np.abs(z.imag) < floor, floor, z.imag
             )
         rating_va = PLACEHOLDER_UK * 1e6 * self.base_kv[1:] ** 2 / branches["z1_ohm"].abs()
-        return branches.assign(rating_va=rating_va)
+        recorded_va = 1e3 * rating_kva * np.where(self.split_phase[1:], 3, 1)
+        return branches.assign(rating_va=recorded_va.where(recorded_va > 0, rating_va))
 
     @cached_property
     def loads(self) -> list[Load]:

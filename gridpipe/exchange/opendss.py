@@ -15,7 +15,6 @@ import numpy as np
 from gridpipe.arrays import Floats
 from gridpipe.exchange.circuit import (
     MIN_IMPEDANCE_PU,
-    PLACEHOLDER_AMPACITY_A,
     Circuit,
 )
 from gridpipe.network.network import LINE, REGULATOR
@@ -25,7 +24,6 @@ from gridpipe.network.phases import LEADING, PHASE_PAIRS, phase_names
 SPECIAL = r"[^A-Za-z0-9_#$&+:/-]|/(?=/)"
 # Outside this band of voltages, per unit, OpenDSS would turn a load into a fixed impedance.
 CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
-AMPACITY = f"normamps={PLACEHOLDER_AMPACITY_A:g} emergamps={PLACEHOLDER_AMPACITY_A:g}"
 # Sequence impedances that differ by less than this share are equal.
 ROUNDING = 1e-9
 
@@ -37,7 +35,8 @@ Branch = dict[Any, Any]
 
 
 def opendss_script(circuit: Circuit) -> str:
-    buses = list(opendss_names(circuit.network.buses).values())
+    names = opendss_names(circuit.network.buses)
+    buses = list(names.values())
     # OpenDSS's bases are sqrt(3) times the voltage to earth, which a split phase halves.
     bases_kv = np.unique(circuit.base_kv / (1 + circuit.split_phase))[::-1]
     lines = [
@@ -50,6 +49,10 @@ def opendss_script(circuit: Circuit) -> str:
         *_loads(circuit, buses),
         f"Set VoltageBases=[{' '.join(map(str, bases_kv))}]",
         "CalcVoltageBases",
+        *(
+            f"SetBusXY bus={names[bus]} x={x:.12g} y={y:.12g}"
+            for bus, x, y in circuit.coordinates.itertuples()
+        ),
         "Set Tolerance=1e-8 MaxIterations=100",
         "Solve",
     ]
@@ -91,7 +94,8 @@ def _source(circuit: Circuit, root: str) -> Iterator[str]:
 
 
 def _branches(circuit: Circuit, buses: list[str]) -> Iterator[str]:
-    for branch in circuit.branches.to_dict("records"):
+    names = circuit.branches["name"]
+    for branch in circuit.branches.assign(name=names.map(opendss_names(names))).to_dict("records"):
         split_phase = circuit.split_phase[branch["end"]]
         if branch["kind"] == LINE:
             write = _triplex if split_phase else _line
@@ -107,8 +111,9 @@ def _line(circuit: Circuit, branch: Branch, upper: str, lower: str) -> Iterator[
     km = branch["length_km"]
     z1, z0 = branch["z1_ohm"] / km, branch["z0_ohm"] / km
     yield (
-        f"Line.{lower} phases=3 bus1={upper} bus2={lower} r1={z1.real:.12g} r0={z0.real:.12g} "
-        f"x1={z1.imag:.12g} x0={z0.imag:.12g} c1=0 c0=0 length={km:.12g} units=km {AMPACITY}"
+        f"Line.{branch['name']} phases=3 bus1={upper} bus2={lower} "
+        f"r1={z1.real:.12g} r0={z0.real:.12g} x1={z1.imag:.12g} x0={z0.imag:.12g} "
+        f"c1=0 c0=0 length={km:.12g} units=km {_ampacity(branch)}"
     )
 
 
@@ -117,10 +122,10 @@ def _triplex(circuit: Circuit, branch: Branch, upper: str, lower: str) -> Iterat
     km = branch["length_km"]
     leg = _own_ohm(branch) / 2 / km
     yield (
-        f"Line.{lower} phases=2 bus1={upper}.1.2 bus2={lower}.1.2 "
+        f"Line.{branch['name']} phases=2 bus1={upper}.1.2 bus2={lower}.1.2 "
         f"rmatrix=[{leg.real:.12g} | 0 {leg.real:.12g}] "
         f"xmatrix=[{leg.imag:.12g} | 0 {leg.imag:.12g}] "
-        f"cmatrix=[0 | 0 0] length={km:.12g} units=km {AMPACITY}"
+        f"cmatrix=[0 | 0 0] length={km:.12g} units=km {_ampacity(branch)}"
     )
 
 
@@ -137,7 +142,7 @@ def _split_phase_transformer(
     percent = 0.1 * _own_ohm(branch) * kva / (tap * low_kv) ** 2
     r, x, phase = percent.real, percent.imag, network.phases_fed[branch["end"]].argmax()
     yield (
-        f"Transformer.{lower} phases=1 windings=3 "
+        f"Transformer.{branch['name']} phases=1 windings=3 "
         f"buses=[{upper}.{phase + 1} {lower}.1.0 {lower}.0.2] "
         f"kvs={_list(high_kv, low_kv / 2, low_kv / 2)} kvas={_list(kva, kva, kva)} "
         f"%rs={_list(r / 2, r, r)} xscarray={_list(1.2 * x, 1.2 * x, 0.8 * x)} "
@@ -152,14 +157,15 @@ def _bank(circuit: Circuit, branch: Branch, upper: str, lower: str) -> Iterator[
     kvs = circuit.base_kv[[branch["start"], branch["end"]]]
     tap = circuit.network.ratio[branch["end"] - 1, 0]
     yield (
-        f"Transformer.{lower} phases=3 buses=[{upper} {lower}.1.2.3.{0 if earthed else 4}] "
+        f"Transformer.{branch['name']} phases=3 "
+        f"buses=[{upper} {lower}.1.2.3.{0 if earthed else 4}] "
         f"conns=[{'delta' if branch['clock'] else 'wye'} wye] "
         + "leadlag=lead " * (branch["clock"] == LEADING)
         + _windings(kvs, tap, branch["rating_va"], branch["z1_ohm"])
     )
     if not earthed:
         yield (
-            f"Reactor.{lower} phases=1 bus1={lower}.4 bus2={lower}.0 "
+            f"Reactor.{branch['name']} phases=1 bus1={lower}.4 bus2={lower}.0 "
             f"r={neutral_ohm.real:.12g} x={neutral_ohm.imag:.12g}"
         )
 
@@ -173,7 +179,7 @@ def _single_phase_units(circuit: Circuit, branch: Branch, upper: str, lower: str
     kvs = network.base_v[ends] / 1e3 / legs
     for node, tap in enumerate(ratio, 1):
         yield (
-            f"Transformer.{lower}@{node} phases=1 buses=[{upper}.{node} {lower}.{node}] "
+            f"Transformer.{branch['name']}@{node} phases=1 buses=[{upper}.{node} {lower}.{node}] "
             + _windings(kvs, tap, branch["rating_va"] / 3 / legs, _own_ohm(branch) / legs)
         )
 
@@ -185,6 +191,10 @@ def _windings(kvs: Floats, tap: float, rating_va: float, z_ohm: complex) -> str:
         f"kvs={_list(*kvs)} kvas={_list(kva, kva)} taps={_list(1, tap)} "
         f"%loadloss={percent.real:.12g} xhl={percent.imag:.12g} ppm=0"
     )
+
+
+def _ampacity(branch: Branch) -> str:
+    return f"normamps={branch['rating_a']:g} emergamps={branch['rating_a']:g}"
 
 
 def _own_ohm(branch: Branch) -> complex:

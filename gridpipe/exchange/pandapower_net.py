@@ -1,5 +1,6 @@
 """A circuit as a pandapower network."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandapower as pp
 import pandas as pd
 
 from gridpipe.exchange.circuit import (
-    PLACEHOLDER_AMPACITY_A,
     SOURCE_UNBALANCE,
     Circuit,
     symmetric_source,
@@ -50,7 +50,10 @@ def to_pandapower(circuit: Circuit) -> pp.pandapowerNet:
     net = pp.create_empty_network(name=circuit.feeder_id)
     net["notes"] = [*circuit.limits, *circuit.notes]
     buses, is_line = circuit.network.buses, circuit.network.kind == LINE
+    number = {bus: k for k, bus in enumerate(buses)}
     pp.create_buses(net, len(buses), circuit.base_kv, name=list(buses))
+    for bus, *place in circuit.coordinates.itertuples():
+        net.bus.at[number[bus], "geo"] = json.dumps({"coordinates": place, "type": "Point"})
     if is_line.any():
         _add_lines(net, circuit.branches[is_line])
     if not is_line.all():
@@ -85,7 +88,7 @@ def _add_lines(net: pp.pandapowerNet, lines: pd.DataFrame) -> None:
         c_nf_per_km=0,
         c0_nf_per_km=0,
         g0_us_per_km=0,
-        max_i_ka=PLACEHOLDER_AMPACITY_A / 1e3,
+        max_i_ka=lines["rating_a"].to_numpy(float) / 1e3,
     )
     net.line[["conductor", "placeholders"]] = lines[["conductor", "placeholders"]].to_numpy()
 

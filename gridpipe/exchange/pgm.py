@@ -11,7 +11,6 @@ import numpy as np
 
 from gridpipe.arrays import Complexes
 from gridpipe.exchange.circuit import (
-    PLACEHOLDER_AMPACITY_A,
     SOURCE_UNBALANCE,
     Circuit,
     Load,
@@ -73,7 +72,7 @@ def _branches(circuit: Circuit) -> dict[str, list[dict]]:
         if branch["kind"] == LINE:
             row |= {"r1": z1.real, "x1": z1.imag, "r0": z0.real, "x0": z0.imag}
             row |= dict.fromkeys(["c1", "tan1", "c0", "tan0"], 0.0)
-            lines.append(row | {"i_n": PLACEHOLDER_AMPACITY_A})
+            lines.append(row | {"i_n": branch["rating_a"]})
             continue
         high_v, low_v = 1e3 * circuit.base_kv[[branch["start"], branch["end"]]]
         low_v *= circuit.network.ratio[branch["end"] - 1, 0]

@@ -8,17 +8,21 @@ from gridpipe.arrays import Bools, Floats
 from gridpipe.findings import SURE, Note
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.priors import Prior
-from gridpipe.network.phases import sequence_impedance
+from gridpipe.network.phases import phase_impedance, sequence_impedance
 from gridpipe.records import Records
-from gridpipe.records.alignment import agreement, align
+from gridpipe.records.alignment import agreement, align, chance_agreement
 from gridpipe.records.tree import IMPEDANCES
 from gridpipe.results import MeterSamples
 
-# Records with less `agreement` have about a third of the meters in the wrong place.
-LEAST_AGREEMENT = 0.5
+# The wiring is borne out if its `agreement` goes this share of the way from chance to 1 (Cohen's
+# kappa). With a third of the meters in the wrong place, it does not.
+LEAST_KAPPA = 0.4
+# Wiring that is not borne out is used only if it has this agreement, as where few branches show.
+UNCONTRADICTED = 0.9
 LEAST_PLACED_SHARE = 0.5
 # Ohms are of no use if, at the best common scale, a typical path is still off by this factor.
 USELESS_FACTOR = 1.6
+BADLY_WRONG = "They are badly wrong or of another feeder. Check their meter IDs and their date."
 
 
 def prepare_records(
@@ -38,15 +42,22 @@ def prepare_records(
     if not len(confidence):
         return None, _unused("The readings show no branch to check them by.")
     records = records.for_meters(ours, samples.reference_v, observed.has_head)
-    share = agreement(records, _sets(tree), confidence, _witnesses(tree))
-    if share < LEAST_AGREEMENT:
+    shown = records, _sets(tree), confidence, _witnesses(tree)
+    share, chance = agreement(*shown), chance_agreement(*shown)
+    borne_out = share - chance > LEAST_KAPPA * (1 - chance)
+    if not borne_out and share < UNCONTRADICTED:
         return None, _unused(
-            f"They agree with only {share:.0%} of the wiring that the readings show, so they are "
-            "badly wrong or of another feeder. Check their meter IDs and their date."
+            f"They agree with only {share:.0%} of the wiring that the readings show, where chance "
+            f"gives {chance:.0%}. {BADLY_WRONG}"
         )
     records, notes = realign(records, tree, confidence), tuple[Note, ...]()
     scale, scatter = _common_scale(records, tree)
     if scatter > USELESS_FACTOR and records.branches["r_ohm"].notna().any():
+        if not borne_out:
+            return None, _unused(
+                "The readings contradict their impedances, and do not bear out their wiring. "
+                + BADLY_WRONG
+            )
         records = replace(records, buses=records.buses.assign(**dict.fromkeys(IMPEDANCES, np.nan)))
         scale = _common_scale(records, tree)[0]
         message = (
@@ -114,8 +125,8 @@ def _common_scale(records: Records, tree: Estimate) -> tuple[float, float]:
             network.channel_bus[observed.meter[channels]]
         ],
     ]
-    to_neutral = np.isin(tree.phasing.phase[channels], range(3)) & tree.phasing.unbalanced
-    found, recorded = (np.where(to_neutral, path @ [2 / 3, 1 / 3], path[:, 0]) for path in paths)
+    to_neutral = np.isin(learned.channel_phase[channels], range(3))
+    found, recorded = (np.where(to_neutral, phase_impedance(*p.T)[:, 0, 0], p[:, 0]) for p in paths)
     both = (found > 0) & (recorded > 0)
     log_ratio = np.log(found[both] / recorded[both]) if both.any() else np.zeros(1)
     middle = np.median(log_ratio)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.arrays import Bools
-from gridpipe.exchange.circuit import Circuit
+from gridpipe.exchange.circuit import RECORDED, Circuit
 from gridpipe.exchange.opendss import ROTATION_NOTE
 from gridpipe.model.grid_model import TRANSFORMER_COLUMNS, GridModel
 from gridpipe.network import Network
@@ -40,6 +40,7 @@ def build_circuit(model: GridModel) -> Circuit:
         np.array([details.source_v["ABC".index(name)] for name in details.rotation]),
         _line_data(model, network.delta),
         details.rotation,
+        coordinates=_coordinates(model.branches),
     ).with_separate_regulators()
     circuit = _with_windings(circuit, details.voltage_error_v / details.nominal_v)
     notes = _notes(model) + circuit.notes
@@ -121,12 +122,29 @@ def _line_data(model: GridModel, delta: Bools) -> pd.DataFrame:
     unknown = branches.reindex(columns=["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]).isna()
     unknown = unknown.rename(columns=lambda name: name.removesuffix("_ohm"))
     line = branches["kind"] != TRANSFORMER
-    unknown = unknown.assign(length=line & length_km.isna(), ampacity=line, capacitance=line)
-    unknown = unknown.assign(rating=~line, winding=~line & ~delta)
-    return branches[["conductor"]].assign(
+    facts = branches.reindex(columns=["conductor", *RECORDED])
+    unknown = unknown.assign(
+        length=line & length_km.isna(),
+        ampacity=line & ~(facts["rating_a"] > 0),
+        capacitance=line,
+        rating=~line & ~(facts["rating_kva"] > 0),
+        winding=~line & ~delta,
+    )
+    return facts.assign(
         length_km=length_km.fillna(PLACEHOLDER_LENGTH_KM),
         placeholders=[";".join(unknown.columns[row]) for row in unknown.to_numpy()],
     )
+
+
+def _coordinates(branches: pd.DataFrame) -> pd.DataFrame:
+    ends = [
+        branches.reindex(columns=[f"{end}_x", f"{end}_y"])
+        .set_axis(["x", "y"], axis=1)
+        .set_axis(branches[f"{end}_bus"])
+        .astype(float)
+        for end in ("from", "to")
+    ]
+    return pd.concat(ends).dropna().groupby(level=0, sort=False).first()
 
 
 def _notes(model: GridModel) -> tuple[str, ...]:

@@ -23,11 +23,12 @@ VACATED_ODDS = float(np.log(20))
 MOST_CONFIDENCE = 0.999  # no learned branch counts for more
 PER_BRANCH_CROSSED = 1e-3  # only breaks ties, towards short moves
 MAX_ROUNDS = 30
+SHUFFLES = 5
 LATERALS_TRIED = 20  # in a round
 
 
 def agreement(records: Records, sets: Bools, confidence: Floats, witnesses: Bools) -> float:
-    """1 if the records allow every learned branch, and about 0 if they are of another feeder.
+    """1 if the records allow every learned branch, and 0 if they are far from many sure ones.
 
     sets: (branches, meters). witnesses: (meters,), those whose learned place says something.
     """
@@ -37,6 +38,16 @@ def agreement(records: Records, sets: Bools, confidence: Floats, witnesses: Bool
     sets, weight, worst = sets[worst > 0], _log_odds(confidence[worst > 0]), worst[worst > 0]
     distance = match_sets(_with_meters(records), sets & counted, counted).distance
     return float(1 - weight @ np.minimum(distance / worst, 1) / (weight.sum() + RECORD_ODDS))
+
+
+def chance_agreement(records: Records, sets: Bools, confidence: Floats, witnesses: Bools) -> float:
+    """The `agreement` that the records would have with their meters shuffled."""
+    orders = np.random.default_rng(0).permuted(
+        np.tile(np.arange(len(witnesses)), (SHUFFLES, 1)), axis=1
+    )
+    return float(
+        np.mean([agreement(records, sets[:, o], confidence, witnesses[o]) for o in orders])
+    )
 
 
 def align(records: Records, sets: Bools, confidence: Floats, witnesses: Bools) -> Records:

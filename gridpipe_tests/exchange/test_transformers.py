@@ -65,6 +65,23 @@ class TestSolvedInItsOwnTool:
         assert circuit.split_phase.any() == ("banks" in choices)
         assert worst_miss(circuit, format, tmp_path) < SOLVER_TOLERANCE
 
+    def test_banks_that_lead(self, format, tmp_path):
+        circuit = circuit_of(**AMERICAN)
+        leading = replace(
+            circuit, network=replace(circuit.network, clock=11 * circuit.network.delta)
+        )
+        assert np.abs(leading.flow.channel_v / circuit.flow.channel_v - 1).max() > 1e-3
+        assert worst_miss(leading, format, tmp_path) < SOLVER_TOLERANCE
+
+    def test_recorded_names_and_ratings_move_no_voltage(self, format, tmp_path):
+        circuit = circuit_of(**AMERICAN)
+        names = [f"Span {k}" for k in circuit.branch_data.index]
+        names[:4] = "twice", "twice", circuit.network.buses[1], None
+        data = circuit.branch_data.assign(line_id=names, rating_a=150.0, rating_kva=50.0)
+        named = replace(circuit, branch_data=data)
+        assert named.branches["name"].is_unique and named.branches["name"][4] == "Span 4"
+        assert worst_miss(named, format, tmp_path) < SOLVER_TOLERANCE
+
     @pytest.mark.parametrize("zero_sequence", [0.6, 2.5])
     def test_transformers_that_hold_a_line_or_a_regulator(self, zero_sequence, format, tmp_path):
         circuit = circuit_of(**AMERICAN)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gridpipe
+from gridpipe.exchange.export import export_model
 from gridpipe.simulation import simulate
 from gridpipe.simulation.records import make_records
 from gridpipe.simulation.scoring import Scoring
@@ -21,6 +22,11 @@ def street(**choices):
 @cache
 def without_records(**choices):
     return learn(street(**choices))
+
+
+@cache
+def with_rated_records():
+    return learn(street(), records=make_records(street().feeder).assign(rating_a=200.0))
 
 
 def advice(model):
@@ -44,14 +50,28 @@ def test_records_give_the_branches_that_whole_volts_hide_and_one_factor_corrects
 
 def test_the_result_keeps_the_records_names_and_facts():
     simulation = street()
-    records = make_records(simulation.feeder).assign(rating_a=200.0)
-    model = learn(simulation, records=records)
+    records, model = make_records(simulation.feeder).assign(rating_a=200.0), with_rated_records()
     columns = ["from_bus", "to_bus", "line_id", "length_m", "rating_a", "from_x", "to_y"]
     assert len(model.branches.merge(records[columns])) == len(model.branches) > 16
     true_bus = simulation.feeder.terminals.set_index("meter_id")["bus"]
     assert model.meters.set_index("meter_id")["bus"].to_dict() == true_bus.to_dict()
     assert model.corrections.empty and "corrected" not in set(model.branches["status"])
     assert (model.branches["status"] == "confirmed").sum() > 5
+
+
+@pytest.mark.parametrize(
+    ("format", "name"),
+    [pytest.param("pandapower", "out.json", marks=pytest.mark.integration), ("opendss", "out.dss")],
+)
+def test_an_export_gives_the_records_facts_back(format, name, tmp_path):
+    model = with_rated_records()
+    export_model(model, format, tmp_path / name)
+    again = learn(street(), records=tmp_path / name).branches
+    assert list(again["line_id"].str.upper()) == list(model.branches["line_id"])
+    for column in ("rating_a", "from_x", "to_y"):
+        assert again[column].to_numpy(float) == pytest.approx(
+            model.branches[column].to_numpy(float)
+        )
 
 
 def test_swapped_meters_and_one_wrong_resistance_are_corrected():
