@@ -8,6 +8,7 @@ from gridpipe.arrays import Bools, Floats
 from gridpipe.findings import Findings, Note
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
+from gridpipe.likelihood.fitting.fit import Fit
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.observations import Observations, held_out_samples, observe
 from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
@@ -27,8 +28,9 @@ from gridpipe.likelihood.reduction.sections import (
 )
 from gridpipe.likelihood.regulators import capacitor_notes, place_regulators
 from gridpipe.likelihood.search.phase_choice import choose_phasing
+from gridpipe.likelihood.search.relabel import relabellings
 from gridpipe.likelihood.search.start import SharedResistance, estimate_shared
-from gridpipe.likelihood.search.tree import BRANCH_COST, search_tree
+from gridpipe.likelihood.search.tree import BRANCH_COST, finish_tree, grow_tree, sketch_tree
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.tables import read_estimate, tree_tables
 from gridpipe.likelihood.threads import single_threaded
@@ -41,6 +43,7 @@ from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
 # A large feeder's first section starts from this many subtrees, and opens the largest of them.
 FIRST_SUBTREES = 3 * SECTION_CHANNELS // 4
+SKETCH_ITERATIONS = 2
 RECORD_SEARCHES = 2
 
 
@@ -104,19 +107,40 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
 
 
 class _Search:
-    """Searches each section, and keeps the least confidence that any had in a branch or a phase."""
+    """Searches each section, and keeps the least confidence that any had in a branch or a phase.
+
+    A large feeder's first tree has meters in the wrong subtrees, and a section can bring one only
+    as far as its own top. So its sections are sketched first, and then searched.
+    """
 
     def __init__(self, observed: Observations, prior: Prior) -> None:
-        self.prior = prior
+        self.prior, self.named = prior, False
         self.confidence: dict[int, float] = {}
         self.phase_confidence: Floats = np.ones(len(observed.meter))
+        self.naming: Floats = np.ones(len(observed.meter))
         self.noise: Floats = np.full(len(observed.meter), np.nan)
         self.gain_spreads: list[float] = []
 
-    def __call__(self, section: Section) -> Estimate:
-        found = search_tree(
-            section.estimate, section.own(self.prior), names_phases=section.is_first
-        )
+    def run(self, tree: Estimate, *, sketched: bool = False) -> Estimate:
+        if is_large(tree.observed) and not sketched:
+            tree = by_sections(
+                tree, self.prior.records, lambda part: self._grow(part, SKETCH_ITERATIONS).estimate
+            )
+        return by_sections(tree, self.prior.records, self._finish)
+
+    def _grow(self, section: Section, iterations: int) -> Fit:
+        """The very first section is grown in full, and settles what the phases are called."""
+        if self.named:
+            return sketch_tree(section.estimate, section.own(self.prior), iterations)
+        fit, self.named = grow_tree(section.estimate, section.own(self.prior)), True
+        for lateral in relabellings(
+            fit.estimate, fit.linear.as_estimated().allowing_for_lack_of_fit(), fit.prior
+        ):
+            self.naming = self.naming * lateral.confidence()[section.channel]
+        return fit
+
+    def _finish(self, section: Section) -> Estimate:
+        found = finish_tree(self._grow(section, 1))
         estimate, shown = found.fit.estimate, section.shows(found.fit.estimate)
         keys = branch_keys(estimate.feeds[shown], section.keys)
         for key, confidence in zip(keys, found.confidence[shown], strict=True):
@@ -144,7 +168,7 @@ def _search_from_records(
         prior = replace(prior, recorded=recorded)
         start = recorded_start(records, tree, search.confidence_in(tree), prior)
         search = _Search(tree.observed, prior)
-        tree = by_sections(start, prior.records, search)
+        tree = search.run(start, sketched=True)
         before, records = records.network, realign(records, tree, search.confidence_in(tree))
         after = records.network
         if (before.parent == after.parent).all() and (
@@ -168,7 +192,7 @@ def search_topology(
     notes: tuple[Note, ...] = ()
     usable = None
     if not first.findings.failures:
-        tree = by_sections(tree, prior.records, search)
+        tree = search.run(tree)
         if records:
             usable, notes = prepare_records(records, samples, tree, search.confidence_in(tree))
         if usable:
@@ -176,7 +200,9 @@ def search_topology(
         notes += remarks.wiring_notes(tree, prior.records)
 
     rivals = first.channels["phase_confidence"].fillna(1).to_numpy()
-    root_bus, branches, channels = tree_tables(samples, tree, search.phase_confidence * rivals)
+    root_bus, branches, channels = tree_tables(
+        samples, tree, search.phase_confidence * search.naming * rivals
+    )
     # A branch is no surer than the phases of the meters that it joins.
     joined = observed.by_channel(mains := tree.feeds[~tree.is_source]) & (mains.sum(1) > 1)[:, None]
     phases_hold = np.where(joined, rivals.astype(np.float32), 1).min(axis=1, initial=1)

@@ -110,13 +110,14 @@ def iterate(
     weighting: Callable[[Linearised], Linearised] = Linearised.allowing_for_lack_of_fit,
     search: Search | None = None,
     limit: float = OUTLIER_LIMIT,
+    iterations: int | None = None,
 ) -> Fit:
     """before: the last linearisation of these samples, if there is one.
 
     weighting: how the misfit counts beside the noise. search: changes the tree and the phases.
-    limit: where residuals are clipped, in standard deviations.
+    limit: where residuals are clipped, in standard deviations. iterations: at most.
     """
-    for _ in range(MAX_SEARCHES if search else MAX_ITERATIONS):
+    for _ in range(iterations or (MAX_SEARCHES if search else MAX_ITERATIONS)):
         floor = noise_floor(estimate, searching=search is not None)
         linear = linearise(estimate, before, floor, limit)
         # What a start misses is no lack of fit, and allowing for it would only slow the descent.

@@ -100,12 +100,13 @@ class System:
     def normal_with(self, other: Weighted) -> Floats:
         """(parameters, other parameters): their block of the normal matrix."""
         response = self.moments.response
-        entries = np.zeros((len(other.effects), len(self._entry_voltage)))
-        gains = np.zeros((len(other.effects), response.shape[1]))
-        for voltages, loads in other.pairs():
-            rows = np.flatnonzero(voltages.any(axis=1))
-            voltages, loads = voltages[rows], loads[rows]
+        entries = np.zeros((other.loads.shape[1], len(self._entry_voltage)))
+        gains = np.zeros(other.loads.shape[1:])
+        for voltages, loads in zip(other.voltages, other.loads, strict=True):
             product = (voltages @ self._voltages.T)[:, self._entry_voltage]
-            entries[rows] += product * (loads @ self._loads.T)[:, self._entry_load]
-            gains[rows] += voltages @ response * loads
+            entries += product * (loads @ self._loads.T)[:, self._entry_load]
+            gains += voltages @ response * loads
+        entries, gains = (
+            other.effects.conductors.to_parameters @ each for each in (entries, gains)
+        )
         return np.vstack([self._to_parameters @ entries.T, (gains @ self.gain_loads).T])

@@ -8,14 +8,28 @@ step here depends on the number of samples.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from gridpipe.arrays import Bools, Complexes, Floats
+from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.phasing import Phasing
 
 TINY = 1e-300  # keeps 0 / 0 at 0
+
+
+class Conductors(NamedTuple):
+    """The u and w of `Effects` on just the phases that each parameter's branch feeds.
+
+    parameter: (conductors,). to_parameters: (parameters, conductors), which sums over each one's.
+    """
+
+    voltages: Floats
+    loads: Floats
+    parameter: Ints
+    to_parameters: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -32,9 +46,20 @@ class Effects:
     def __len__(self) -> int:
         return self.voltages.shape[1]
 
+    @cached_property
+    def conductors(self) -> Conductors:
+        fed = self.voltages.any(axis=2).T
+        (parameter, phase), ends = np.nonzero(fed), np.r_[0, fed.sum(axis=1).cumsum()]
+        each = np.arange(len(phase))
+        summing = sparse.csr_array((np.ones(len(each)), each, ends), (len(self), len(each)))
+        return Conductors(
+            self.voltages[phase, parameter], self.loads[phase, parameter], parameter, summing
+        )
+
     def response(self, values: Floats) -> Floats:
         """(channels, 2 channels): the drop in log voltage per unit of `Observations.loads`."""
-        return np.tensordot(self.voltages * values[:, None], self.loads, axes=([0, 1], [0, 1]))
+        own = self.conductors
+        return (own.voltages.T * values[own.parameter]) @ own.loads
 
 
 def branch_effects(phasing: Phasing, members: Bools, coupling: Complexes, gain: Floats) -> Effects:
@@ -84,46 +109,35 @@ class Moments:
 
     def score(self, effects: Effects) -> Floats:
         """(parameters,): minus half the gradient of the chi-square."""
-        return np.einsum("pac,pac->a", effects.voltages @ self.cross, effects.loads)
+        own = effects.conductors
+        return own.to_parameters @ np.einsum("kc,kc->k", own.voltages @ self.cross, own.loads)
 
     def weigh(self, effects: Effects) -> "Weighted":
-        return Weighted(
-            effects, effects.voltages @ self.precision[:, None], effects.loads @ self.gram[:, None]
-        )
+        own = effects.conductors
+        return Weighted(effects, own.voltages @ self.precision, own.loads @ self.gram)
 
 
 @dataclass(frozen=True)
 class Weighted:
-    """Effects with their factors multiplied into each term's matrices: (terms, phases, ...)."""
+    """Effects with their factors multiplied into each term's matrices: (terms, conductors, ...)."""
 
     effects: Effects
     voltages: Floats
     loads: Floats
 
-    def pairs(self) -> list[tuple[Floats, Floats]]:
-        """The two factors of each term and phase."""
-        return [(self.voltages[at], self.loads[at]) for at in np.ndindex(self.loads.shape[:2])]
-
     def normal(self, other: Effects) -> Floats:
         """(own parameters, other parameters): a block of the normal matrix."""
-        total = np.zeros((len(self.effects), len(other)))
-        own = [(np.flatnonzero(u.any(axis=1)), u, w) for u, w in self.pairs()]
-        own = [(rows, u[rows], w[rows]) for rows, u, w in own]
-        for u, w in zip(other.voltages, other.loads, strict=True):
-            # Most branches feed one phase, and have no effect on the others.
-            columns, channels = np.flatnonzero(u.any(axis=1)), np.flatnonzero(u.any(axis=0))
-            u, w = u[np.ix_(columns, channels)].T, w[columns].T
-            block = np.zeros((len(total), len(columns)))
-            for rows, own_u, own_w in own:
-                block[rows] += (own_u[:, channels] @ u) * (own_w @ w)
-            total[:, columns] += block
-        return total
+        theirs = other.conductors
+        total = ((theirs.voltages @ self.voltages.mT) * (theirs.loads @ self.loads.mT)).sum(axis=0)
+        return self.effects.conductors.to_parameters @ (theirs.to_parameters @ total).T
 
     @cached_property
     def diagonal(self) -> Floats:
-        voltages = np.einsum("bpac,qac->bpqa", self.voltages, self.effects.voltages)
-        loads = np.einsum("bpac,qac->bpqa", self.loads, self.effects.loads)
-        return (voltages * loads).sum(axis=(0, 1, 2))
+        own = self.effects.conductors
+        first, second = np.nonzero(own.parameter[:, None] == own.parameter)
+        voltages = np.einsum("tkc,kc->tk", self.voltages[:, first], own.voltages[second])
+        loads = np.einsum("tkc,kc->tk", self.loads[:, first], own.loads[second])
+        return np.bincount(own.parameter[first], (voltages * loads).sum(axis=0), len(self.effects))
 
 
 def invert(normal: Floats, ridge: float = 1e-11) -> Floats:

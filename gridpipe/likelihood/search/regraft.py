@@ -6,6 +6,7 @@ The most promising moves are then judged exactly, with all sizes refitted.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -130,9 +131,12 @@ def _held_move(
     loads, and its columns by the difference between their voltages. This only picks the moves to
     judge, so the products between different phases are left out.
     """
-    own, tree = fit.weigh(movers, direction), fit.weigh(fit.estimate.feeds, fit.direction)
+    own, tree = (
+        fit.weigh(movers, direction),
+        fit.estimate.effects(fit.estimate.feeds, fit.direction),
+    )
     u, w = own.effects.voltages, own.effects.loads
-    place_u, place_w = places @ tree.effects.voltages, places @ tree.effects.loads
+    place_u, place_w = places @ tree.voltages, places @ tree.loads
     every = np.arange(len(movers))
 
     def from_start(values: Floats) -> Floats:
@@ -146,12 +150,14 @@ def _held_move(
     by_phase = u @ cross @ place_w.mT + w @ cross.T @ place_u.mT
     score = from_start(by_phase.sum(axis=0))
     cost, with_stem = np.zeros(score.shape), np.zeros(score.shape)
-    for term, p in np.ndindex(own.voltages.shape[:2]):
-        weighted_u, weighted_w = places @ tree.voltages[term, p], places @ tree.loads[term, p]
-        uu = np.einsum("mc,mc->m", own.voltages[term, p], u[p])[:, None]
-        ww = np.einsum("mc,mc->m", own.loads[term, p], w[p])[:, None]
+    for (precision, gram), p in product(
+        zip(fit.moments.precision, fit.moments.gram, strict=True), range(len(u))
+    ):
+        weighted_u, weighted_w = place_u[p] @ precision, place_w[p] @ gram
+        uu = np.einsum("mc,mc->m", u[p] @ precision, u[p])[:, None]
+        ww = np.einsum("mc,mc->m", w[p] @ gram, w[p])[:, None]
         w_to_place = from_start(w[p] @ weighted_w.T)
-        u_to_place = from_start(own.voltages[term, p] @ place_u[p].T)
+        u_to_place = from_start(u[p] @ weighted_u.T)
         cost += uu * distance(weighted_w @ place_w[p].T) + 2 * u_to_place * w_to_place
         cost += ww * distance(weighted_u @ place_u[p].T)
         with_stem += uu * w_to_place + ww * u_to_place

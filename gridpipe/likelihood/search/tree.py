@@ -23,7 +23,7 @@ from gridpipe.likelihood.search.confidence import (
 )
 from gridpipe.likelihood.search.local import improve, prune
 from gridpipe.likelihood.search.placement import place_channels, with_better_phases
-from gridpipe.likelihood.search.relabel import best_relabelling, relabellings, reversed_rotation
+from gridpipe.likelihood.search.relabel import best_relabelling, reversed_rotation
 from gridpipe.likelihood.search.start import estimate_shared, first_tree
 from gridpipe.likelihood.search.turns import turn_subtrees, with_better_turns
 
@@ -38,37 +38,42 @@ MAX_REPEATS = 6  # of any one kind of change
 
 @dataclass(frozen=True)
 class Found:
-    """confidence: (branches,). phase_confidence: (channels,), given the number of phases."""
+    """confidence: (branches,). phase_confidence: (channels,), given the laterals' phases."""
 
     fit: Fit
     confidence: Floats
     phase_confidence: Floats
 
 
-def search_tree(start: Estimate, prior: Prior, *, names_phases: bool = True) -> Found:
-    """names_phases: whether the order of laterals' phases, and the rotation, are still open."""
+def grow_tree(start: Estimate, prior: Prior) -> Fit:
+    """Also settles what concerns the whole feeder: lags, the laterals' phases, and the rotation."""
     fit = _settle(start.tidied(), prior, None)
-    for change in (_with_lags, _relabelled)[: 1 + names_phases]:
+    for change in (_with_lags, _relabelled):
         for _ in range(MAX_REPEATS):
             if not (other := change(fit)):
                 break
             fit = _settle(other, fit.prior, fit.linear)
-    if names_phases and (other := reversed_rotation(fit.estimate, fit.linear.moments, fit.prior)):
+    if other := reversed_rotation(fit.estimate, fit.linear.moments, fit.prior):
         fit = _better(fit, _settle(other, fit.prior, fit.linear))
     if fit.linear.shows_unseen_load and (other := _regrown(fit, prior)):
         fit = _better(fit, _settle(other, prior, fit.linear))
+    return fit
 
+
+def sketch_tree(start: Estimate, prior: Prior, iterations: int) -> Fit:
+    """A few iterations of the search, for a section of a large feeder."""
+    return _settle(start.tidied(), prior, None, iterations)
+
+
+def finish_tree(fit: Fit) -> Found:
+    """Search with each line's asymmetry and the final costs, and merge the doubtful branches."""
     usual = Services.of(fit.tree_fit()).share >= 1 / 2
     service_cost = USUAL_SERVICE_COST if usual else BRANCH_COST
     prior = replace(
         fit.prior, main_cost=FINAL_MAIN_COST, service_cost=service_cost, transposed=False
     )
     last = partial(search_step, thorough=True)
-    found = _merge_doubtful(iterate(fit.estimate, prior, fit.linear, search=last))
-    fit = found.fit
-    for lateral in relabellings(fit.estimate, fit.linear, fit.prior) if names_phases else ():
-        found = replace(found, phase_confidence=found.phase_confidence * lateral.confidence())
-    return found
+    return _merge_doubtful(iterate(fit.estimate, prior, fit.linear, search=last))
 
 
 def search_step(
@@ -87,8 +92,17 @@ def search_step(
     return estimate
 
 
-def _settle(estimate: Estimate, prior: Prior, before: Linearised | None) -> Fit:
-    return iterate(estimate, prior, before, weighting=Linearised.annealed, search=search_step)
+def _settle(
+    estimate: Estimate, prior: Prior, before: Linearised | None, iterations: int | None = None
+) -> Fit:
+    return iterate(
+        estimate,
+        prior,
+        before,
+        weighting=Linearised.annealed,
+        search=search_step,
+        iterations=iterations,
+    )
 
 
 def _with_lags(fit: Fit) -> Estimate | None:
