@@ -181,9 +181,10 @@ def _main_level(volts: list[float], source_v: float, head_v: float | None, on_pa
     ):
         return as_line
     head = _nearest(head_v, STANDARD) if head_v else None
-    if head_v and head and head.base_v > MEDIUM_FROM_V > source_v:
-        source_v *= head.reading_v / head_v  # customers are as far above nominal as the primary is
     own = Level(nominal_voltage(source_v))
+    # A primary that runs high lifts 230 V networks to near 240 V.
+    if head_v and head and head.base_v > MEDIUM_FROM_V and own.base_v == SPLIT_PHASE_V:
+        own = Level(230.0) if nominal_voltage(source_v * head.reading_v / head_v) == 230 else own
     # A head at ten times the customers' voltage may be a slip, unless a third level is there too.
     tenfold = head is not None and round(head.base_v / SPLIT_PHASE_V) == 10
     american = (

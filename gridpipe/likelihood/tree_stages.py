@@ -43,7 +43,6 @@ from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
 # A large feeder's first section starts from this many subtrees, and opens the largest of them.
 FIRST_SUBTREES = 3 * SECTION_CHANNELS // 4
-SKETCH_ITERATIONS = 2
 RECORD_SEARCHES = 2
 
 
@@ -123,15 +122,13 @@ class _Search:
 
     def run(self, tree: Estimate, *, sketched: bool = False) -> Estimate:
         if is_large(tree.observed) and not sketched:
-            tree = by_sections(
-                tree, self.prior.records, lambda part: self._grow(part, SKETCH_ITERATIONS).estimate
-            )
+            tree = by_sections(tree, self.prior.records, lambda part: self._grow(part).estimate)
         return by_sections(tree, self.prior.records, self._finish)
 
-    def _grow(self, section: Section, iterations: int) -> Fit:
+    def _grow(self, section: Section) -> Fit:
         """The very first section is grown in full, and settles what the phases are called."""
         if self.named:
-            return sketch_tree(section.estimate, section.own(self.prior), iterations)
+            return sketch_tree(section.estimate, section.own(self.prior))
         fit, self.named = grow_tree(section.estimate, section.own(self.prior)), True
         for lateral in relabellings(
             fit.estimate, fit.linear.as_estimated().allowing_for_lack_of_fit(), fit.prior
@@ -140,7 +137,7 @@ class _Search:
         return fit
 
     def _finish(self, section: Section) -> Estimate:
-        found = finish_tree(self._grow(section, 1))
+        found = finish_tree(self._grow(section))
         estimate, shown = found.fit.estimate, section.shows(found.fit.estimate)
         keys = branch_keys(estimate.feeds[shown], section.keys)
         for key, confidence in zip(keys, found.confidence[shown], strict=True):

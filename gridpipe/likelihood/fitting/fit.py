@@ -21,6 +21,7 @@ MAX_SEARCHES = 12  # exact readings take about eight, and noisy ones three
 # The objective has settled when an iteration lowers it by less than this for each branch: a step of
 # about half a standard error.
 SETTLED_FALL = 0.3
+ROUGH_FALL = 30.0  # the same for a tree that will be searched again: about five standard errors
 # Exact readings are searched as if they had this relative noise, which is far below any real
 # branch's drop and far above a power-flow solver's error.
 SEARCH_FLOOR = 1e-9
@@ -110,14 +111,15 @@ def iterate(
     weighting: Callable[[Linearised], Linearised] = Linearised.allowing_for_lack_of_fit,
     search: Search | None = None,
     limit: float = OUTLIER_LIMIT,
-    iterations: int | None = None,
+    rough: bool = False,
 ) -> Fit:
     """before: the last linearisation of these samples, if there is one.
 
     weighting: how the misfit counts beside the noise. search: changes the tree and the phases.
-    limit: where residuals are clipped, in standard deviations. iterations: at most.
+    limit: where residuals are clipped, in standard deviations.
+    rough: whether to stop at ROUGH_FALL.
     """
-    for _ in range(iterations or (MAX_SEARCHES if search else MAX_ITERATIONS)):
+    for _ in range(MAX_SEARCHES if search else MAX_ITERATIONS):
         floor = noise_floor(estimate, searching=search is not None)
         linear = linearise(estimate, before, floor, limit)
         # What a start misses is no lack of fit, and allowing for it would only slow the descent.
@@ -128,7 +130,7 @@ def iterate(
         estimate, prior = posterior.estimate, posterior.prior
         # The noise is known only once the power flow's own error is under it.
         known = before is not None and before.residuals.tolerance <= np.median(linear.noise.scale)
-        if known and fall < SETTLED_FALL * (len(estimate.feeds) + 1):
+        if fall < (ROUGH_FALL if rough else SETTLED_FALL * known) * (len(estimate.feeds) + 1):
             return Fit(linear, posterior, bool(linear.residuals.flow.converged.all()))
         before = linear
     return Fit(linear, posterior, False)

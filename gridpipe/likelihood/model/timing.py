@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridpipe.arrays import Floats
+from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.spectrum import to_rows
 from gridpipe.network.loads import POWER_LAGS, shifted
@@ -11,6 +12,7 @@ from gridpipe.network.loads import POWER_LAGS, shifted
 LAG_EVIDENCE = 40.0
 # Smaller weights than this come from a tree that is not yet right, not from the meters.
 LEAST_LAG_WEIGHT = 0.03
+USUAL_SCATTER = 0.1  # where there is any; it only weighs the pairs
 
 
 def lag_step(linear: Linearised) -> Floats:
@@ -30,3 +32,26 @@ def lag_step(linear: Linearised) -> Floats:
     step = (covariance @ np.inner(regressors, residual))[1:]
     evidence = step @ np.linalg.pinv(covariance[1:, 1:], hermitian=True) @ step
     return step * (evidence > LAG_EVIDENCE and np.abs(step).max() > LEAST_LAG_WEIGHT)
+
+
+def snapshot_scatter(linear: Linearised) -> float:
+    """The relative scatter in what two meters' paths seem to share, where both of them see it.
+
+    Meters that read at different moments see only part of each other's load, and each pair a part
+    of its own. Unlike the errors from noise and unseen load, that is the same both ways round.
+    """
+    observed, count = linear.estimate.observed, len(linear.estimate.observed.meter)
+    loads = observed.weighted_loads(1)
+    whitened = loads.weighting.whiten(linear.rows)
+    whitened -= whitened[:, observed.has_voltage].mean(axis=1, keepdims=True)
+    error = (whitened.T @ loads.weighting.whiten(observed.load_rows) @ loads.inverse)[:, :count]
+    variance = np.outer(np.mean(whitened**2, axis=0), np.diag(loads.inverse)[:count])
+    shared = linear.estimate.response[:, :count]
+    pairs = np.triu(np.outer(*[observed.has_voltage & (observed.load_variance > 0)] * 2), 1)
+    pairs &= variance * variance.T > 0
+    # A regression of the two errors' product on the square of what is shared.
+    size = (shared * shared.T)[pairs]
+    product, variance = (error * error.T)[pairs], np.sqrt(variance * variance.T)[pairs]
+    weight = size / (variance + USUAL_SCATTER**2 * np.abs(size)) ** 2
+    doubt = np.linalg.norm(weight * (variance + np.abs(product))/2)
+    return float(np.sqrt(max(weight @ product - 2 * doubt, 0) / (weight @ size + TINY)))

@@ -60,9 +60,9 @@ def grow_tree(start: Estimate, prior: Prior) -> Fit:
     return fit
 
 
-def sketch_tree(start: Estimate, prior: Prior, iterations: int) -> Fit:
-    """A few iterations of the search, for a section of a large feeder."""
-    return _settle(start.tidied(), prior, None, iterations)
+def sketch_tree(start: Estimate, prior: Prior) -> Fit:
+    """A rough search, for a section of a large feeder."""
+    return _settle(start.tidied(), prior, None, rough=True)
 
 
 def finish_tree(fit: Fit) -> Found:
@@ -93,7 +93,7 @@ def search_step(
 
 
 def _settle(
-    estimate: Estimate, prior: Prior, before: Linearised | None, iterations: int | None = None
+    estimate: Estimate, prior: Prior, before: Linearised | None, rough: bool = False
 ) -> Fit:
     return iterate(
         estimate,
@@ -101,7 +101,7 @@ def _settle(
         before,
         weighting=Linearised.annealed,
         search=search_step,
-        iterations=iterations,
+        rough=rough,
     )
 
 
