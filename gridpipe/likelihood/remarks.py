@@ -124,7 +124,13 @@ def residual_notes(fit: Fit) -> tuple[Note, ...]:
             "does. So the impedances come from how the customers differ from each other, and not "
             "from their common daily pattern."
         )
-    if linear.lacks_fit:
+    if fit.snapshot_scatter:
+        assumed.append(
+            "The meters seem to take their snapshots at different moments. That makes the mains "
+            "look shorter and the service cables longer, and the error bars were widened for it. "
+            "Averages over the same interval would not have this fault."
+        )
+    elif linear.lacks_fit:
         assumed.append(
             "The error bars were widened, since the model does not explain all that the loads do "
             "to the voltages. Unmetered load or meters read at different moments can cause that."

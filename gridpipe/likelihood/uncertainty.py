@@ -2,7 +2,8 @@
 
 The posterior of the chosen tree knows only the noise that was modelled. Added to it are what the
 scatter between stretches of time shows beyond that, the branches that were too short to see, whose
-impedance is now on their neighbours, the model's own error, and unmeasured reactive power.
+impedance is now on their neighbours, the model's own error, snapshots at different moments, and
+unmeasured reactive power.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.priors import reactive_share
 from gridpipe.likelihood.model.spectrum import to_samples
+from gridpipe.likelihood.model.timing import snapshot_variance
 from gridpipe.likelihood.search.candidates import conflicts
 from gridpipe.likelihood.search.confidence import (
     DISTINCT_BUSES,
@@ -71,6 +73,7 @@ def standard_errors(fit: Fit, reactive_doubt: float) -> Errors:
     clearest_z = float(np.max(paths @ r_ohm / np.sqrt(path_r + TINY)))
     doubt = reactive_doubt * (1 - reactive_share(estimate, estimate.feeds)) * r_ohm
     r = r + doubt**2 + (MODEL_ERROR * estimate.phasing.unbalanced * r_ohm) ** 2
+    r += snapshot_variance(estimate, r_ohm, fit.snapshot_scatter)
     draws = _draws(fit, max(float(np.median(excess)), 1), reactive_doubt)
     return Errors(np.sqrt(r), np.sqrt(x), np.sqrt(path_r + (paths @ doubt) ** 2), clearest_z, draws)
 

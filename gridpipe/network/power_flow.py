@@ -68,7 +68,8 @@ class _Nodes:
         )
         self._gather = self._across.T.tocsr()
 
-        impedance, turns = network.impedance_ohm, network.turns_ratio[:, :, None] * np.eye(3)
+        impedance = network.impedance_ohm
+        turns: np.ndarray = network.turns_ratio[:, :, None] * np.eye(3)
         if single_phase:
             impedance = (impedance @ PHASORS)[:, :1, None] * np.eye(3)  # z1
         elif network.delta.any():

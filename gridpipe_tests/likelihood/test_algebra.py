@@ -23,7 +23,9 @@ from gridpipe.likelihood.search.candidates import conflicts, neighbouring_sets
 from gridpipe.likelihood.search.local import improve
 from gridpipe.likelihood.search.placement import place_channels
 from gridpipe.likelihood.search.start import SharedResistance, merge_clusters
+from gridpipe.likelihood.search.turns import TURNS, turn_subtrees
 from gridpipe.network.loads import shifted
+from gridpipe.network.phases import PHASE_PAIRS
 from gridpipe.network.power_flow import solve_power_flow
 from gridpipe.simulation import simulate
 
@@ -81,6 +83,8 @@ def random_data(rng, truth, noise=1.0):
 @given(generators)
 def test_the_response_is_the_power_flows_derivative(rng):
     estimate = random_estimate(rng, CONNECTIONS)
+    between = np.isin(estimate.phasing.phase, PHASE_PAIRS) & rng.choice([True, False], METERS)
+    estimate = replace(estimate, observed=replace(estimate.observed, between_phases=between))
     estimate = estimate.with_branches(estimate.feeds[:-1], estimate.impedance[:-1])
     power = 1e-7 * (rng.normal(size=(4, METERS)) + 1j * rng.normal(size=(4, METERS)))
     voltage = solve_power_flow(estimate.network(), power * estimate.gain[0], 1.0).channel_v
@@ -143,6 +147,23 @@ def test_a_placements_cost_is_the_chi_square_with_the_meter_there(rng):
 
     constants = [cost(bus, rng.integers(-1, 3)) for bus in range(len(estimate.feeds) + 1)]
     assert np.ptp(constants) < 1e-6 * moments.chi_square
+
+
+@few
+@given(generators)
+def test_a_turns_cost_is_the_chi_square_with_the_drops_from_outside_turned(rng):
+    estimate, prior = random_estimate(rng), six_meters()[1]
+    moments, whitened, target = random_data(rng, estimate.response)
+    turning, phase = turn_subtrees(estimate, moments, prior), estimate.phasing.phase
+    subtree, turn = rng.integers(len(turning.cost)), rng.integers(6)
+    turned = turning.channels[subtree]
+    inside = min((s for s in estimate.feeds if ((s & (phase >= 0)) == turned).all()), key=sum)
+    moved = replace(estimate.phasing, phase=np.where(turned, TURNS[turn][phase], phase))
+    changed = np.outer(turned, np.tile(~inside, 2))
+    response = np.where(changed, replace(estimate, phasing=moved).response, estimate.response)
+    before, after = (np.sum((target - whitened(r)) ** 2) for r in (estimate.response, response))
+    same = [k for k, channels in enumerate(turning.channels) if (channels == turned).all()]
+    assert np.abs(turning.cost[same, turn] - (after - before)).min() < 1e-6 * before
 
 
 @few

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import gridpipe
 from gridpipe.likelihood.fitting import fit
-from gridpipe.simulation import score_model, simulate
+from gridpipe.simulation import random_scenario, score_model, simulate
 from gridpipe.simulation.scoring import Scoring
 from gridpipe.sweep import conic
 from gridpipe_tests.likelihood.learning import WEEKS_2, learn
@@ -23,6 +23,14 @@ def test_whole_volt_meters_with_a_head_meter_get_their_phases():
     phases = Scoring(model, simulation).phases
     assert not model.problems
     assert phases["right"].mean() >= 0.95
+    assert phases.query("confidence >= 0.9")["right"].all()
+
+
+@pytest.mark.parametrize("seed", [1115, pytest.param(1003, marks=pytest.mark.integration)])
+def test_without_a_head_three_phases_are_not_surely_taken_for_one(seed):
+    simulation = simulate(random_scenario(seed))
+    phases = Scoring(learn(simulation), simulation).phases
+    assert phases["true_phase"].nunique() == 3
     assert phases.query("confidence >= 0.9")["right"].all()
 
 

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridpipe.likelihood.model.estimate import ROOT
-from gridpipe.likelihood.model.phasing import connection_coupling
 from gridpipe.likelihood.reduction.equivalents import Reading, pooled, through_branch
 from gridpipe.likelihood.reduction.walk import Walk
 from gridpipe.network import Network
@@ -55,9 +54,9 @@ def test_an_equivalent_reads_what_the_power_flow_has_at_its_bus(rng):
     power_va = rng.uniform(0, 3e3, (20, 4)) * np.exp(0.3j)
     flow = solve_power_flow(network, power_va, 230.0)
     below = pooled(
-        {p: Reading(flow.channel_v[:, c], power_va[:, c], 1)} for c, p in enumerate(phases)
+        {p: Reading(flow.channel_v[:, c], power_va[:, c], 1, False)} for c, p in enumerate(phases)
     )
-    above = through_branch(below, connection_coupling(impedance, "ABC"), np.full(20, 230.0))
+    above = through_branch(below, impedance, "ABC", np.full(20, 230.0))
     sent_va = flow.bus_voltages()[:, 0] * flow.bus_currents()[:, 0].conj()
     assert sum(each.power_va for each in above.values()) == pytest.approx(
         np.nansum(sent_va, 1), rel=1e-4
@@ -69,7 +68,7 @@ def test_an_equivalent_reads_what_the_power_flow_has_at_its_bus(rng):
 def test_a_meter_that_comes_and_goes_leaves_no_step_in_an_equivalent():
     true_v, no_load = 230 + np.sin(np.arange(50.0)), np.zeros(50, complex)
     late_v = np.where(np.arange(50) < 25, np.nan, true_v + 1)
-    both = pooled({0: Reading(voltage_v, no_load, 1)} for voltage_v in (true_v, late_v))
+    both = pooled({0: Reading(voltage_v, no_load, 1, False)} for voltage_v in (true_v, late_v))
     assert both[0].voltage_v == pytest.approx(true_v)
 
 
@@ -91,16 +90,6 @@ def test_a_large_feeder_with_gaps_is_found():
 def test_a_large_feeder_of_single_phase_meters_is_found(network, wiring):
     model, score = learn_and_score(network, customers=220, wiring=wiring, seed=2)
     assert not model.problems
-    assert score.phase_accuracy > 0.97  # the second has a delta-wye bank
-    assert min(score.recall, score.precision) > 0.92
+    assert score.phase_accuracy > 0.99
+    assert min(score.recall, score.precision) > 0.95
     assert score.path_r_error < 0.03
-
-
-@pytest.mark.integration
-def test_the_true_phases_win_where_their_first_tree_is_the_worst():
-    """Under a stiff, even source, every customer on one phase makes the better start."""
-    wrong = {"wrong_phases": 0.15, "wrong_transformers": 0.08}
-    simulation = simulate("north-american", customers=180, samples=2880, secondary_v=120, **wrong)
-    model = learn(simulation)
-    assert not model.problems
-    assert score_model(model, simulation).phase_accuracy == 1

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from gridpipe.simulation import simulate
+from gridpipe.simulation.scoring import Scoring
 from gridpipe_tests.likelihood.learning import WEEKS_2, flagged, learn, learn_and_score
 
 
@@ -49,6 +50,16 @@ def test_snapshots_at_different_moments_widen_the_intervals():
     assert not assumes(together, "different moments")
     assert assumes(apart, "different moments")
     assert apart.branches["r_std_ohm"].mean() > 1.3 * together.branches["r_std_ohm"].mean()
+
+
+def test_meters_that_happen_to_read_together_get_no_sure_branch():
+    choices = {"wiring": "single-phase", "load_model": "spiky", "skew_minutes": 2}
+    simulation = simulate("random-lv", customers=20, samples=WEEKS_2, **choices)
+    model = learn(simulation)
+    assert assumes(model, "take their snapshots at different moments")
+    branches = Scoring(model, simulation).branches
+    assert branches.query("confidence >= 0.9")["right"].all()
+    assert branches["covered"].mean() > 0.85
 
 
 @pytest.mark.parametrize("seed", [1, 2])

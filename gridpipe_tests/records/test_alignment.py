@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gridpipe.records import Records
-from gridpipe.records.alignment import agreement, align
+from gridpipe.records.alignment import agreement, align, chance_agreement
 from gridpipe.records.tree import BUS_COLUMNS
 
 METERS = 30
@@ -94,3 +95,11 @@ def test_a_meter_that_is_not_on_record_gets_a_place_that_fits():
 def test_another_feeders_records_do_not_agree():
     truth, other = (records_of(*street(np.random.default_rng(seed))) for seed in (1, 2))
     assert agreement(other, sets_of(truth), np.ones(len(sets_of(truth))), EVERYONE) < 0.4
+
+
+def test_a_few_faint_branches_agree_with_any_records_and_chance_says_so():
+    truth, other = (records_of(*street(np.random.default_rng(seed))) for seed in (1, 2))
+    faint = sets_of(truth)[:3], np.full(3, 0.6), EVERYONE
+    assert agreement(other, *faint) > 0.7
+    assert agreement(other, *faint) == pytest.approx(chance_agreement(other, *faint), abs=0.1)
+    assert agreement(truth, *faint) > chance_agreement(truth, *faint) + 0.1

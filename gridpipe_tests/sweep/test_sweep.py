@@ -365,3 +365,26 @@ def test_meters_between_phases_behind_a_regulator(rotation):
     swept = sweep(samples, perturbed(topology, where=topology.branches.to_bus.isin(["a", "b"])))
 
     assert errors(swept, topology).max() < 0.02
+
+
+@pytest.mark.parametrize("clock", [1, 11])
+def test_the_sweep_passes_through_a_delta_wye_bank(clock):
+    branches = pd.DataFrame(
+        {"from_bus": ["head", "J", "J", "T", "T"], "to_bus": ["J", "T", "a", "b", "c"]}
+    ).assign(r_ohm=[0.02, 0.05, 0.08, 0.06, 0.04], confidence=1.0, clock=[0, clock, 0, 0, 0])
+    branches = branches.eval("x_ohm = r_ohm / 2").eval("r0_ohm = 4 * r_ohm\nx0_ohm = 4 * x_ohm")
+    channels = pd.DataFrame({"bus": np.repeat(["head", *"abc"], 3), "phase": [*"ABC"] * 4})
+    topology = Topology("head", branches, channels.assign(power_gain=1.0), "ABC", Findings())
+    topology, rng = layer_branches(topology), np.random.default_rng(0)
+    power_va = rng.uniform(0, 3e3, (200, 12)) + 1j * rng.uniform(0, 1e3, (200, 12))
+    power_va[:, :3] = 0
+    flow = solve_power_flow(topology.network(), power_va, 230)
+    times = pd.date_range("2026-01-05", periods=200, freq="h", tz="UTC")
+    series = flow.channel_v, power_va.real, power_va.imag
+    samples = MeterSamples("f", times, channels, *series, (), pd.DataFrame(), Findings())
+
+    swept = sweep(samples, perturbed(topology))
+
+    assert errors(swept, topology).max() < 0.03
+    peak_a = np.abs(flow.bus_currents()[:, 1:]).max(axis=(0, 2))
+    assert swept["peak_a"].to_numpy() == pytest.approx(peak_a, rel=0.01)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from gridpipe.likelihood.model.linearised import Linearised, linearise
 from gridpipe.likelihood.model.objective import objective
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.residuals import OUTLIER_LIMIT
+from gridpipe.likelihood.model.timing import snapshot_scatter
 
 MAX_ITERATIONS = 30
 MAX_SEARCHES = 12  # exact readings take about eight, and noisy ones three
@@ -61,6 +63,11 @@ class Fit:
     @property
     def objective(self) -> float:
         return objective(self.estimate, self.linear.moments, self.prior)
+
+    @cached_property
+    def snapshot_scatter(self) -> float:
+        """0 unless the meters clearly read at different moments."""
+        return snapshot_scatter(self.linear) if self.linear.as_estimated().lacks_fit else 0.0
 
     def tree_fit(self) -> TreeFit:
         """For judging changes to the tree with every parameter refitted, not just the sizes.

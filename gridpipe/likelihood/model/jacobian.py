@@ -137,7 +137,8 @@ class Weighted:
         first, second = np.nonzero(own.parameter[:, None] == own.parameter)
         voltages = np.einsum("tkc,kc->tk", self.voltages[:, first], own.voltages[second])
         loads = np.einsum("tkc,kc->tk", self.loads[:, first], own.loads[second])
-        return np.bincount(own.parameter[first], (voltages * loads).sum(axis=0), len(self.effects))
+        products = (voltages * loads).sum(axis=0)
+        return np.bincount(own.parameter[first], products, len(self.effects)).astype(float)
 
 
 def invert(normal: Floats, ridge: float = 1e-11) -> Floats:

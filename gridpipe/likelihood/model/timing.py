@@ -1,8 +1,9 @@
-"""Voltage snapshots beside powers that are averages over an interval."""
+"""Readings that are not of one moment: snapshots beside averages, and snapshots minutes apart."""
 
 import numpy as np
 
 from gridpipe.arrays import Floats
+from gridpipe.likelihood.model.estimate import Estimate, within
 from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.spectrum import to_rows
@@ -53,5 +54,15 @@ def snapshot_scatter(linear: Linearised) -> float:
     size = (shared * shared.T)[pairs]
     product, variance = (error * error.T)[pairs], np.sqrt(variance * variance.T)[pairs]
     weight = size / (variance + USUAL_SCATTER**2 * np.abs(size)) ** 2
-    doubt = np.linalg.norm(weight * (variance + np.abs(product))/2)
+    doubt = np.linalg.norm(weight * variance)
     return float(np.sqrt(max(weight @ product - 2 * doubt, 0) / (weight @ size + TINY)))
+
+
+def snapshot_variance(estimate: Estimate, r_ohm: Floats, scatter: float) -> Floats:
+    """(branches,): what that scatter adds to the variance of these resistances.
+
+    A few meters that happen to read together seem to share a part of the whole path above them.
+    """
+    meters = estimate.feeds.sum(axis=1)
+    above_ohm = within(estimate.feeds, estimate.feeds) @ r_ohm - r_ohm
+    return scatter**2 * (r_ohm**2 + above_ohm**2 / np.maximum(meters * (meters - 1) / 2, 1))

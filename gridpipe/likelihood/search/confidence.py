@@ -7,12 +7,12 @@ that has it, or any one meter may really be on its other side.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import comb, erfcx, softmax
+from scipy.special import comb, erfcx, expit, logit, softmax
 
 from gridpipe.arrays import Bools, Floats
 from gridpipe.likelihood.fitting.stepwise import TreeFit
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, has_service, nest, within
-from gridpipe.likelihood.model.jacobian import TINY
+from gridpipe.likelihood.model.timing import snapshot_variance
 from gridpipe.likelihood.search.candidates import conflicts
 from gridpipe.likelihood.search.local import survey
 from gridpipe.likelihood.search.placement import DISPERSION, Placement
@@ -99,12 +99,16 @@ def main_scale(fit: TreeFit) -> float:
     return float(np.median(sizes[mains] if mains.any() else sizes))
 
 
-def with_model_error(fit: TreeFit) -> TreeFit:
-    """A split that is a small part of the branches beside it may only mend their model's error."""
+def with_model_error(fit: TreeFit, share: float, scatter: float) -> TreeFit:
+    """A split that is a small `share` of the branches beside it may only mend their model's error.
+
+    scatter: `Fit.snapshot_scatter`.
+    """
     parent, size = nest(fit.estimate.feeds)[0], np.append(fit.size * ~fit.estimate.is_source, 0)
     beside = np.append(size[parent], 0)
     np.maximum.at(beside, parent, size[:-1])
-    return replace(fit, variance=fit.variance + (MODEL_ERROR * beside[:-1]) ** 2)
+    further = (share * beside[:-1]) ** 2 + snapshot_variance(fit.estimate, fit.size, scatter)
+    return replace(fit, variance=fit.variance + further)
 
 
 def branch_confidence(fit: TreeFit, placement: Placement) -> Floats:
@@ -120,9 +124,9 @@ def branch_confidence(fit: TreeFit, placement: Placement) -> Floats:
     against = (1 - chance) / chance / bayes_factor(fit.size, np.sqrt(fit.variance), scale)[0]
     rivals = _rivals(fit, np.where(is_service, services.share, 3 * grouping_chance(feeds)))
     against += rivals
-    with np.errstate(over="ignore"):  # infinite odds against a branch are a confidence of 0
-        against_main = (1 + against) / (_nobody_crosses(placement) + TINY) - 1
-    confidence = 1 / (1 + np.where(is_service, against, np.maximum(against_main, 0) ** TEMPERING))
+    holds = 1 / (1 + against)
+    main_holds = np.minimum(holds * _nobody_crosses(placement), 1)
+    confidence = np.where(is_service, holds, expit(TEMPERING * logit(main_holds)))
     if len(recorded := fit.prior.recorded.find(feeds)[0]):
         absent = np.exp(np.minimum(fit.cost - fit.evidence, 0) / 2)
         stays = fit.prior.recorded.stays(np.eye(feeds.shape[1], dtype=bool))

@@ -16,6 +16,7 @@ from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.timing import lag_step
 from gridpipe.likelihood.search.confidence import (
     CLEAR_Z,
+    MODEL_ERROR,
     Services,
     branch_confidence,
     least_sure_apart,
@@ -137,12 +138,14 @@ def _better(*fits: Fit) -> Fit:
 
 def _merge_doubtful(fit: Fit) -> Found:
     """A clear branch stays however doubtful, since leaving it out would misplace its impedance."""
-    moments = fit.linear.moments
+    moments, scatter = fit.linear.moments, fit.snapshot_scatter
     imperfect = fit.estimate.phasing.unbalanced and fit.linear.as_estimated().lacks_fit
     for repeats_left in range(MAX_REPEATS, -1, -1):
         tree, estimate = fit.tree_fit(), fit.estimate
         placement = place_channels(estimate, moments, fit.prior)
-        confidence = branch_confidence(with_model_error(tree) if imperfect else tree, placement)
+        confidence = branch_confidence(
+            with_model_error(tree, MODEL_ERROR * imperfect, scatter), placement
+        )
         doubtful = (confidence < LEAST_CONFIDENCE) & (tree.evidence < CLEAR_Z**2)
         doubtful &= ~estimate.is_source & ~fit.prior.recorded.has(estimate.feeds)
         if not (doubtful.any() and repeats_left):

@@ -73,8 +73,8 @@ def turn_subtrees(estimate: Estimate, moments: Moments, prior: Prior) -> Turning
     coupling = connection_coupling(
         estimate.impedance, estimate.phasing.rotation, estimate.shifts(feeds)
     )
-    per_load = coupling[:, :-1, phase].swapaxes(0, 1) * observed.by_channel(feeds)
-    per_load = np.concatenate([per_load.real, per_load.imag], axis=2) * estimate.gain.ravel()
+    per_va = coupling[:, :-1, phase].swapaxes(0, 1) * observed.by_channel(feeds)
+    per_load = np.concatenate([per_va.real, per_va.imag], axis=2) * estimate.gain.ravel()
     drops = (within(sets, feeds) @ per_load) * np.tile(~observed.by_channel(sets), 2)
 
     # change[turn, k, j]: the part of the drop on connection j that the channels now on k gain.
