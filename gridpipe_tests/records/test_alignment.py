@@ -99,7 +99,8 @@ def test_another_feeders_records_do_not_agree():
 
 def test_a_few_faint_branches_agree_with_any_records_and_chance_says_so():
     truth, other = (records_of(*street(np.random.default_rng(seed))) for seed in (1, 2))
-    faint = sets_of(truth)[:3], np.full(3, 0.6), EVERYONE
+    sets = sets_of(truth)
+    faint = sets[(sets.sum(axis=1) > 3) & (sets.sum(axis=1) < 12)][:3], np.full(3, 0.6), EVERYONE
     assert agreement(other, *faint) > 0.7
     assert agreement(other, *faint) == pytest.approx(chance_agreement(other, *faint), abs=0.1)
     assert agreement(truth, *faint) > chance_agreement(truth, *faint) + 0.1

@@ -373,10 +373,11 @@ def test_the_sweep_passes_through_a_delta_wye_bank(clock):
         {"from_bus": ["head", "J", "J", "T", "T"], "to_bus": ["J", "T", "a", "b", "c"]}
     ).assign(r_ohm=[0.02, 0.05, 0.08, 0.06, 0.04], confidence=1.0, clock=[0, clock, 0, 0, 0])
     branches = branches.eval("x_ohm = r_ohm / 2").eval("r0_ohm = 4 * r_ohm\nx0_ohm = 4 * x_ohm")
-    channels = pd.DataFrame({"bus": np.repeat(["head", *"abc"], 3), "phase": [*"ABC"] * 4})
+    channels = pd.DataFrame({"bus": np.repeat(["head", *"aabc"], 3), "phase": [*"ABC"] * 5})
+    channels.loc[3:5, "phase"] = ["AB", "BC", "CA"]  # which the bank's voltages are held against
     topology = Topology("head", branches, channels.assign(power_gain=1.0), "ABC", Findings())
     topology, rng = layer_branches(topology), np.random.default_rng(0)
-    power_va = rng.uniform(0, 3e3, (200, 12)) + 1j * rng.uniform(0, 1e3, (200, 12))
+    power_va = rng.uniform(0, 3e3, (200, 15)) + 1j * rng.uniform(0, 1e3, (200, 15))
     power_va[:, :3] = 0
     flow = solve_power_flow(topology.network(), power_va, 230)
     times = pd.date_range("2026-01-05", periods=200, freq="h", tz="UTC")

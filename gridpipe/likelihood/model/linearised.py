@@ -168,7 +168,7 @@ def linearise(
     noise = estimate_noise(rows, observed.load_span, observed.has_voltage, floor)
     terms = []
     for colour, whitening in noise.by_colour():
-        loads = observed.weighted_loads(colour)
+        loads = observed.weighted_loads(*colour)
         products = loads.weighting.weigh(rows).T @ observed.load_rows
         # A meter's power is missing with its voltage, so its own load counts the gaps already. With
         # its residuals scaled up for them too, the step in its own branch would overshoot.

@@ -3,10 +3,10 @@
 Everything unseen is one Gaussian term: meter noise, load without a meter or without readings, and
 the source's unbalance. In principal direction j over the channels, and row k of the frequencies,
 
-    variance = s_j^2 (1 + colour_j power_k).
+    variance = s_j^2 (1 + colour_j power_k + drift_j drift_k).
 
-Meter noise is white, with colour 0. Unseen load has the spectrum of the metered load. Since the
-estimate uses only what the loads leave unexplained, a wrong tree or phase does not pass for noise.
+Meter noise is white, with colour 0. Unseen load has the spectrum of the metered load. A meter's
+error can also drift slowly, as with the temperature. Since the estimate uses only what the loads leave unexplained, a wrong tree or phase does not pass for noise.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ from gridpipe.likelihood.model.jacobian import TINY
 from gridpipe.likelihood.model.spectrum import LoadSpan
 
 # Each colour in use is one term of the normal equations, so there are few.
-COLOURS = np.array([0, 0.01, 0.3, 10])
+COLOURS = np.array([0, 0.01, 0.01, 0.3, 10])
+DRIFTS = np.array([0, 10, 0, 0, 0])  # beside each colour, the parts of slow drift
 # The chi-square by which a direction has to prefer a colour of its own: four standard errors.
 COLOUR_EVIDENCE = 16.0
 SHARED_VARIANCE = 1.5  # a direction with more than this holds noise that channels share
@@ -58,9 +59,12 @@ class Noise:
         """(channels, channels), of one sample."""
         return self.whitening @ self.whitening.T
 
-    def by_colour(self) -> list[tuple[float, Floats]]:
-        """Each colour in use, and the `whitening` of its directions."""
-        return [(COLOURS[k], self.whitening[:, self.colour == k]) for k in np.unique(self.colour)]
+    def by_colour(self) -> list[tuple[tuple[float, float], Floats]]:
+        """Each colour in use with its drift, and the `whitening` of its directions."""
+        return [
+            ((COLOURS[k], DRIFTS[k]), self.whitening[:, self.colour == k])
+            for k in np.unique(self.colour)
+        ]
 
 
 def estimate_noise(residual: Floats, span: LoadSpan, live: Bools, floor: float) -> Noise:
@@ -73,7 +77,8 @@ def estimate_noise(residual: Floats, span: LoadSpan, live: Bools, floor: float) 
     contrasts = linalg.null_space(1 / scale[None]) / scale[:, None]
     vectors, scores = _principal_scores(unexplained @ contrasts)
 
-    shape = (freedom + COLOURS[:, None] * span.load_left) / (1 + COLOURS[:, None])
+    shape = freedom + np.outer(COLOURS, span.load_left) + np.outer(DRIFTS, span.drift_left)
+    shape /= (1 + COLOURS + DRIFTS)[:, None]
     variance = freedom / shape @ scores**2 / freedom.sum() + TINY
     deviance = freedom.sum() * np.log(variance) + (np.log(shape) @ freedom)[:, None]
     colour = _choose_colours(deviance, variance[0] > SHARED_VARIANCE)
@@ -118,8 +123,10 @@ def _choose_colours(deviance: Floats, shared: Bools) -> Ints:
 
     Where the readings leave it open, shared noise is taken to be as much like load as it can be.
     If any is, there is unseen load, and the same goes for the other directions. Else they
-    are white if they can be.
+    are white if they can be. Drift is the meters' own, and so counts only if most directions have it.
     """
+    if np.mean(DRIFTS[deviance.argmin(axis=0)] > 0) <= 1 / 2:
+        deviance = np.where(DRIFTS[:, None] > 0, np.inf, deviance)
     limit = deviance.min(axis=0) + COLOUR_EVIDENCE
     colour = np.where(shared, _last(deviance <= limit), deviance.argmin(axis=0))
     total = np.minimum(deviance, limit)[:, ~shared].sum(axis=1)

@@ -156,10 +156,10 @@ class Observations:
         return LoadSpan.of(self.load_rows, self.spectrum.power)
 
     @cached_property
-    def weighted_loads(self) -> Callable[[float], WeightedLoads]:
-        """For noise of a given colour."""
+    def weighted_loads(self) -> Callable[..., WeightedLoads]:
+        """For noise of a given colour and drift."""
         rows, spectrum = self.load_rows, self.spectrum
-        return cache(lambda colour: WeightedLoads.of(rows, spectrum.weighting(colour)))
+        return cache(lambda *colour: WeightedLoads.of(rows, spectrum.weighting(*colour)))
 
     @cached_property
     def unexplained(self) -> Floats:

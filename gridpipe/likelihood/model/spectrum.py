@@ -24,12 +24,19 @@ RHYTHM_CONTRAST = 1.5
 # The noise is judged on what the loads cannot explain. At least this share of the rows is kept for
 # that, if need be by leaving out the weakest combinations of loads.
 NOISE_ROWS_SHARE = 2 / 3
+DRIFT_SAMPLES = 48  # half a day of quarter hours
 ROUNDING = 1e-10  # a variance under this share of the largest is rounding error
 
 
 def to_rows(series: Floats) -> Floats:
     """(rows, columns) from (samples, columns), without the columns' means."""
     return fft.dct(series - series.mean(axis=0), axis=0, norm="ortho", overwrite_x=True)[1:]
+
+
+def drift_power(rows: int) -> Floats:
+    """(rows,), 1 on average: the spectrum of a random walk that forgets after DRIFT_SAMPLES."""
+    power = 1 / (4 * np.sin(np.pi / 2 * np.arange(1, rows + 1) / rows) ** 2 + DRIFT_SAMPLES**-2.0)
+    return power / power.mean()
 
 
 def to_samples(rows: Floats) -> Floats:
@@ -70,11 +77,13 @@ class LoadSpectrum:
     common: Floats
     power: Floats
 
-    def weighting(self, colour: float) -> Weighting:
-        """For noise of variance 1 that has `colour` parts of such load to one of white noise."""
-        scale = np.sqrt((1 + colour) / (1 + colour * self.power))[:, None]
+    def weighting(self, colour: float, drift: float = 0) -> Weighting:
+        """For noise of variance 1, with so many parts of such load and of drift to one of white."""
+        total = 1 + colour + drift
+        scale = np.sqrt(total / (1 + colour * self.power + drift * drift_power(len(self.power))))
+        scale = scale[:, None]
         patterns, size, _ = np.linalg.svd(scale * self.common, full_matrices=False)
-        kept = (1 + size**2 * colour / (1 + colour)) ** -0.5
+        kept = (1 + size**2 * colour / total) ** -0.5
         return Weighting(scale, patterns, 1 - kept[:, None])
 
     @classmethod
@@ -135,8 +144,15 @@ class LoadSpan:
     @cached_property
     def load_left(self) -> Floats:
         """(rows,): the same of noise with the variance `load_power`."""
-        mixed = self.basis @ (self.basis.T * self.load_power @ self.basis)
-        left = self.load_power * (2 * self.white_left - 1) + (mixed * self.basis).sum(axis=1)
+        return self._left(self.load_power)
+
+    @cached_property
+    def drift_left(self) -> Floats:
+        return self._left(drift_power(len(self.basis)))
+
+    def _left(self, power: Floats) -> Floats:
+        mixed = self.basis @ (self.basis.T * power @ self.basis)
+        left = power * (2 * self.white_left - 1) + (mixed * self.basis).sum(axis=1)
         return np.maximum(left, 0)
 
 

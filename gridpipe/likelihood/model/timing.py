@@ -13,6 +13,7 @@ from gridpipe.network.loads import POWER_LAGS, shifted
 LAG_EVIDENCE = 40.0
 # Smaller weights than this come from a tree that is not yet right, not from the meters.
 LEAST_LAG_WEIGHT = 0.03
+SCATTER_Z = 4.0  # the standard errors taken off it, since unseen load makes them too small
 USUAL_SCATTER = 0.1  # where there is any; it only weighs the pairs
 
 
@@ -55,7 +56,7 @@ def snapshot_scatter(linear: Linearised) -> float:
     product, variance = (error * error.T)[pairs], np.sqrt(variance * variance.T)[pairs]
     weight = size / (variance + USUAL_SCATTER**2 * np.abs(size)) ** 2
     doubt = np.linalg.norm(weight * variance)
-    return float(np.sqrt(max(weight @ product - 2 * doubt, 0) / (weight @ size + TINY)))
+    return float(np.sqrt(max(weight @ product - SCATTER_Z * doubt, 0) / (weight @ size + TINY)))
 
 
 def snapshot_variance(estimate: Estimate, r_ohm: Floats, scatter: float) -> Floats:
