@@ -5,8 +5,9 @@ the source's unbalance. In principal direction j over the channels, and row k of
 
     variance = s_j^2 (1 + colour_j power_k + drift_j drift_k).
 
-Meter noise is white, with colour 0. Unseen load has the spectrum of the metered load. A meter's
-error can also drift slowly, as with the temperature. Since the estimate uses only what the loads leave unexplained, a wrong tree or phase does not pass for noise.
+Meter noise is white, with colour 0. Unseen load has the spectrum of the metered load. The meters'
+errors can also drift slowly, as with the temperature. Since the estimate uses only what the loads
+leave unexplained, a wrong tree or phase does not pass for noise.
 """
 
 from dataclasses import dataclass
@@ -123,7 +124,7 @@ def _choose_colours(deviance: Floats, shared: Bools) -> Ints:
 
     Where the readings leave it open, shared noise is taken to be as much like load as it can be.
     If any is, there is unseen load, and the same goes for the other directions. Else they
-    are white if they can be. Drift is the meters' own, and so counts only if most directions have it.
+    are white if they can be. Drift is the meters' own, and counts only if most directions have it.
     """
     if np.mean(DRIFTS[deviance.argmin(axis=0)] > 0) <= 1 / 2:
         deviance = np.where(DRIFTS[:, None] > 0, np.inf, deviance)

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import block_diag
 
 from gridpipe.arrays import Floats
 
@@ -24,6 +25,8 @@ RHYTHM_CONTRAST = 1.5
 # The noise is judged on what the loads cannot explain. At least this share of the rows is kept for
 # that, if need be by leaving out the weakest combinations of loads.
 NOISE_ROWS_SHARE = 2 / 3
+# Customers share slow patterns far more than fast ones, so each band of frequencies has its own.
+BAND_EDGES = (1 / 32, 1 / 8, 1 / 2)
 DRIFT_SAMPLES = 48  # half a day of quarter hours
 ROUNDING = 1e-10  # a variance under this share of the largest is rounding error
 
@@ -102,14 +105,14 @@ class LoadSpectrum:
         )
         by_chance = (1 + np.sqrt(len(strength) / len(loads))) ** 2  # Marchenko and Pastur
         mix = np.column_stack([even, vectors[:, strength > by_chance][:, ::-1]]) / length[:, None]
-        common, triangle = np.linalg.qr(loads @ mix)
-        followed = common.T @ loads
-        own_power = _load_power(loads - common @ followed)
-        # An unseen customer had no part in making a pattern, and so follows it less closely.
-        shared_power = ((followed - np.linalg.solve(triangle.T, mix.T)) ** 2).mean(axis=1)
+        edges = [
+            edge for share in BAND_EDGES if (edge := int(share * len(loads))) > 4 * mix.shape[1]
+        ]
+        common, own = zip(*(_split(band, mix) for band in np.split(loads, edges)), strict=True)
+        own_power = _load_power(np.vstack(own))
         rhythm = np.maximum(own_power - RHYTHM_CONTRAST * running_mean(own_power), 0)
         return cls(
-            common * np.sqrt(UNSEEN_CUSTOMERS * shared_power / own_power.mean()),
+            block_diag(*common) * np.sqrt(UNSEEN_CUSTOMERS / own_power.mean()),
             (own_power + UNSEEN_CUSTOMERS * rhythm) / own_power.mean(),
         )
 
@@ -154,6 +157,16 @@ class LoadSpan:
         mixed = self.basis @ (self.basis.T * power @ self.basis)
         left = power * (2 * self.white_left - 1) + (mixed * self.basis).sum(axis=1)
         return np.maximum(left, 0)
+
+
+def _split(loads: Floats, mix: Floats) -> tuple[Floats, Floats]:
+    """The patterns `loads @ mix`, each as large as it is in a typical load, and what they leave."""
+    patterns, triangle = np.linalg.qr(loads @ mix)
+    followed = patterns.T @ loads
+    # An unseen customer had no part in making a pattern, and so follows it less closely.
+    own_part = np.linalg.lstsq(triangle.T, mix.T)[0] * (loads**2).sum(axis=0)
+    size = np.sqrt(((followed - own_part) ** 2).mean(axis=1))
+    return patterns * size, loads - patterns @ followed
 
 
 def _unit_columns(columns: Floats) -> Floats:
