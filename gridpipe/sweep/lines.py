@@ -97,7 +97,7 @@ class Line:
     def loading(self, unbalanced: bool, interval_h: float) -> tuple[float, float, float]:
         """`CURRENT_COLUMNS`, over the samples at which the flow is known."""
         rows = slice(self.wye.start, self.wye.stop)
-        current_a = np.nan_to_num(self.flow_va[rows].conj() / self.level_v[rows])
+        current_a = np.nan_to_num(self.flow_va[rows].conj() * (1 / self.level_v[rows]))
         square = current_a.real**2 + current_a.imag**2
         zero_a = PHASORS[: len(current_a)] @ current_a / 3 * unbalanced
         phases = 1 if unbalanced else 3

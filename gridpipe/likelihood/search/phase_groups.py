@@ -26,22 +26,20 @@ def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
         found.append(records.recorded)
     if not (records.open & observed.is_customer).any():
         return found
-    for rows in (_without_near_loads(observed), observed.unexplained):
+    plain = observed.whitened(observed.log_voltage)
+    for rows in (plain, _without_near_loads(observed, plain), observed.unexplained):
         found += phases_from(observed, records, rows)
     return list({_partition(phase): phase for phase in found[::-1]}.values())[::-1]
 
 
-def _without_near_loads(observed: Observations) -> Floats:
+def _without_near_loads(observed: Observations, rows: Floats) -> Floats:
     """The whitened voltages, less what the loads near each do to it.
 
     Behind a service transformer, that is far more than the primary's drop, which shows the phase.
     """
     loads, count = observed.weighted_loads(1), len(observed.meter)
-    regressors, rows = (
-        loads.weighting.whiten(observed.load_rows),
-        observed.whitened(observed.log_voltage),
-    )
-    rows -= rows[:, observed.has_voltage].mean(axis=1, keepdims=True)
+    regressors = loads.weighting.whiten(observed.load_rows)
+    rows = rows - rows[:, observed.has_voltage].mean(axis=1, keepdims=True)
     response = loads.inverse @ (regressors.T @ rows)
     response -= np.median(response, axis=1, keepdims=True)
     size = np.abs(response[:count])
