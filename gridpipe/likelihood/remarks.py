@@ -65,10 +65,15 @@ def wiring_notes(estimate: Estimate, records: PhaseRecords) -> tuple[Note, ...]:
     if phasing.unbalanced:
         if len(np.unique(phase[customers])) == 1:
             found.append("The readings show all these meters on one phase.")
-        if (records.recorded == ALL_PHASES).all():
+        if not records.names_phases:
             assumed.append(
                 "Neither the head meter nor any record names a phase, so A, B and C only say which "
                 "meters share one."
+            )
+        if shifted := len(np.unique(observed.meter[estimate.shifted])):
+            found.append(
+                f"The voltages show a delta-wye bank above {count(shifted, 'meter')}. Phases there "
+                "are those of the bank's secondary."
             )
         if phasing.rotation != "ABC":
             found.append("The phases, as named, rotate in the order A, C, B.")

@@ -68,6 +68,8 @@ def _as_wound(samples: MeterSamples, estimate: Estimate) -> tuple[int, Ints]:
     Only the records can tell the clock numbers apart. Without them it is the region's usual one.
     """
     phase, recorded = estimate.phasing.phase, PhaseRecords.of(samples).recorded
+    if not estimate.shifted.any():
+        return 0, phase
     named = {
         clock: np.where(
             estimate.shifted, secondary_connections(estimate.phasing.rotation, clock)[phase], phase

@@ -130,9 +130,8 @@ class _Search:
         if self.named:
             return sketch_tree(section.estimate, section.own(self.prior))
         fit, self.named = grow_tree(section.estimate, section.own(self.prior)), True
-        for lateral in relabellings(
-            fit.estimate, fit.linear.as_estimated().allowing_for_lack_of_fit(), fit.prior
-        ):
+        linear = fit.linear.as_estimated().allowing_for_lack_of_fit()
+        for lateral in relabellings(fit.estimate, linear, fit.prior):
             self.naming = self.naming * lateral.confidence()[section.channel]
         return fit
 
@@ -175,6 +174,13 @@ def _search_from_records(
     return records, tree, search
 
 
+def _least_within(tree: Estimate, chance: Floats) -> Floats:
+    """(branches,): a branch is no surer than the phases of the meters that it joins."""
+    feeds = tree.feeds[~tree.is_source]
+    joined = tree.observed.by_channel(feeds) & (feeds.sum(axis=1, keepdims=True) > 1)
+    return np.array([chance[channels].min(initial=1) for channels in joined])
+
+
 @single_threaded
 def search_topology(
     samples: MeterSamples,
@@ -200,10 +206,7 @@ def search_topology(
     root_bus, branches, channels = tree_tables(
         samples, tree, search.phase_confidence * search.naming * rivals
     )
-    # A branch is no surer than the phases of the meters that it joins.
-    joined = observed.by_channel(mains := tree.feeds[~tree.is_source]) & (mains.sum(1) > 1)[:, None]
-    phases_hold = np.where(joined, rivals.astype(np.float32), 1).min(axis=1, initial=1)
-    branches.insert(2, "confidence", search.confidence_in(tree) * phases_hold)
+    branches.insert(2, "confidence", search.confidence_in(tree) * _least_within(tree, rivals))
     noise_v = search.noise * observed.voltage_v.mean(axis=0)
     channels = channels.assign(power_gain=tree.gain[0], noise_v=noise_v)
     lag_weights = tuple(tree.observed.lag_weights.tolist())

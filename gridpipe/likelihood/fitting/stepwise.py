@@ -144,8 +144,8 @@ class TreeFit:
 
 
 def sizes_and_directions(estimate: Estimate, prior: Prior) -> tuple[Floats, Complexes]:
-    """A branch without resistance gets the size 0 and the typical direction."""
-    resistive = np.einsum("epp->e", estimate.impedance).real > 0
+    """A branch with a negative resistance gets the size 0 and the typical direction."""
+    resistive = np.einsum("epp->e", estimate.impedance).real >= 0
     size = prior.size(estimate) * (resistive | estimate.is_source)
     direction = estimate.impedance / np.where(size > 0, size, 1)[:, None, None]
     if not size.all():
@@ -181,21 +181,34 @@ def fit_sizes(estimate: Estimate, moments: Moments, prior: Prior) -> TreeFit:
     )
 
 
-def with_new_source(estimate: Estimate, moments: Moments, prior: Prior) -> Estimate:
+def with_new_source(
+    estimate: Estimate, moments: Moments, prior: Prior, *, trunk: bool = False
+) -> Estimate:
     """With the sizes refitted, and the source's self and mutual r and x fitted afresh.
 
     The source bends to make up for wrong phases, and would not speak for the right ones as it is.
+    trunk: whether to renew a branch that feeds all customers too, which bends the other way.
     """
-    kept, parts = ~estimate.is_source, SEVERAL_PHASES[: 4 * estimate.phasing.several_phases]
-    feeds = np.pad(estimate.feeds[kept], ((0, len(parts)), (0, 0)), constant_values=True)
-    impedance = np.vstack([estimate.impedance[kept], COLLINEAR * parts])
-    fit = fit_sizes(estimate.with_branches(feeds, impedance), moments, prior)
-    negative = np.flatnonzero(fit.estimate.is_source & (fit.size < 0))
-    held = np.linalg.solve(fit.covariance[np.ix_(negative, negative)], fit.size[negative])
-    size = fit.size - fit.covariance[:, negative] @ held
-    impedance, count = fit.direction * size[:, None, None], kept.sum() + bool(len(parts))
-    impedance[count - 1 : count] = impedance[count - 1 :].sum(axis=0)
-    return estimate.with_branches(feeds[:count], impedance[:count])
+    feeds, customers = estimate.feeds, estimate.observed.customers
+    renewed = estimate.is_source | (trunk & feeds[:, :customers].all(axis=1))
+    source = np.ones((int(estimate.phasing.several_phases), feeds.shape[1]), dtype=bool)
+    new = np.vstack([feeds[renewed & ~estimate.is_source], source])
+    parts = np.tile(COLLINEAR * SEVERAL_PHASES[:4], (len(new), 1, 1))
+    start = estimate.with_branches(
+        np.vstack([feeds[~renewed], new.repeat(4, axis=0)]),
+        np.vstack([estimate.impedance[~renewed], parts]),
+    )
+    fit, kept = fit_sizes(start, moments, prior), np.count_nonzero(~renewed)
+    size, held = fit.size, np.zeros(len(fit.size), dtype=bool)
+    while (negative := (np.arange(len(size)) >= kept) & ~held & (size < 0)).any():
+        held |= negative  # at zero, which can turn another part negative
+        pull = np.linalg.solve(fit.covariance[np.ix_(held, held)], fit.size[held])
+        size = fit.size - fit.covariance[:, held] @ pull
+    impedance = fit.direction * size[:, None, None]
+    summed = impedance[kept:].reshape(len(new), 4, 3, 3).sum(axis=1)
+    return estimate.with_branches(
+        np.vstack([feeds[~renewed], new]), np.vstack([impedance[:kept], summed])
+    )
 
 
 def _exchange_fall(

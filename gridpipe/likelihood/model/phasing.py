@@ -190,6 +190,10 @@ class PhaseRecords:
         return np.where(self.between, OPPOSITE[phase], phase)
 
     @property
+    def names_phases(self) -> bool:
+        return bool((self.recorded != ALL_PHASES).any())
+
+    @property
     def open(self) -> Bools:
         """The channels whose phase the readings decide."""
         return self.single | self.undeclared

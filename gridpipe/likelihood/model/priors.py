@@ -196,6 +196,11 @@ class Prior:
         counts = (phase[self.records.open, None] == CONNECTIONS).sum(axis=0)
         return self.records_cost(phase) - 2 * float(gammaln(counts + 1).sum())
 
+    def rotation_cost(self, phasing: Phasing) -> float:
+        """Names that are given mostly follow the rotation."""
+        against = self.records.names_phases and phasing.rotation != "ABC"
+        return against * 2 * float(np.log(RECORD_IS_RIGHT / (1 - RECORD_IS_RIGHT)))
+
 
 def reactive_share(estimate: Estimate, feeds: Bools) -> Floats:
     """(sets,): the share of each one's varying load whose reactive power is measured."""

@@ -18,7 +18,10 @@ from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.objective import objective
 from gridpipe.likelihood.model.phasing import ORDERS, REVERSED, REVERSES, Phasing
 from gridpipe.likelihood.model.priors import Prior
-from gridpipe.network.phases import ALL_PHASES
+
+# Without a head, the source's impedance bends to any phase of so few meters at the root. Each then
+# counts as a lateral.
+FEW_ALONE = 2
 
 
 @dataclass(frozen=True)
@@ -44,17 +47,24 @@ def relabellings(estimate: Estimate, linear: Linearised, prior: Prior) -> list[R
         return []
     feeds = estimate.feeds[~estimate.is_source]
     laterals = feeds[(within(feeds, feeds).sum(axis=1) == 1) & (feeds.sum(axis=1) > 1)]
+    alone = np.eye(feeds.shape[1], dtype=bool)[~laterals.any(axis=0)]
+    if not estimate.observed.has_head and len(alone) <= FEW_ALONE:
+        laterals = np.vstack([laterals, alone])
     laterals = laterals[np.argsort(-laterals.sum(axis=1), kind="stable")]
     everyone = np.arange(feeds.shape[1]) < estimate.observed.customers
-    named = (prior.records.recorded != ALL_PHASES).any()
+    named = prior.records.names_phases
     groups = {g.tobytes(): g for g in ([everyone, *laterals] if named else laterals[1:])}
     found = []
     for meters in groups.values():
         orders = (_reordered(estimate, prior, meters, order) for order in range(len(ORDERS)))
-        estimates = [with_new_source(each.tidied(), linear.moments, prior) for each in orders]
+        estimates = [
+            with_new_source(each.tidied(), linear.moments, prior, trunk=True) for each in orders
+        ]
         cost = [
             linear.chi_square_at(each.response)
             + prior.phase_cost(each.phasing.phase)
+            + prior.rotation_cost(each.phasing)
+            + prior.ratio_cost(each)
             + _unbalance_cost(each, meters)
             for each in estimates
         ]
