@@ -15,7 +15,6 @@ from scipy.linalg import blas
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.estimate import Estimate
-from gridpipe.likelihood.model.impedance import SEVERAL_PHASES
 from gridpipe.likelihood.model.jacobian import TINY, Moments, Weighted, invert
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import Pull
@@ -24,6 +23,11 @@ LEAST_FALL = 0.2  # in the objective; less is not worth another round
 # A candidate that the tree's branches reproduce to within this share has nothing of its own.
 COLLINEAR = 1e-9
 NONE = -1
+# An impedance is a positive mix of these. A neutral adds to the zero sequence. The grid above a
+# delta-wye transformer adds reactance to all but that.
+_SELF, _ZERO_SEQUENCE = np.eye(3), np.full((3, 3), 1 / 3)
+LINE_PARTS = np.array([_SELF, 1j * _SELF, _ZERO_SEQUENCE, 1j * _ZERO_SEQUENCE])
+SOURCE_PARTS = np.array([*LINE_PARTS[:3], 1j * (_SELF - _ZERO_SEQUENCE)])
 
 
 @dataclass(frozen=True)
@@ -184,7 +188,7 @@ def fit_sizes(estimate: Estimate, moments: Moments, prior: Prior) -> TreeFit:
 def with_new_source(
     estimate: Estimate, moments: Moments, prior: Prior, *, trunk: bool = False
 ) -> Estimate:
-    """With the sizes refitted, and the source's self and mutual r and x fitted afresh.
+    """With the sizes refitted, and the source's impedance fitted afresh from its parts.
 
     The source bends to make up for wrong phases, and would not speak for the right ones as it is.
     trunk: whether to renew a branch that feeds all customers too, which bends the other way.
@@ -193,10 +197,10 @@ def with_new_source(
     renewed = estimate.is_source | (trunk & feeds[:, :customers].all(axis=1))
     source = np.ones((int(estimate.phasing.several_phases), feeds.shape[1]), dtype=bool)
     new = np.vstack([feeds[renewed & ~estimate.is_source], source])
-    parts = np.tile(COLLINEAR * SEVERAL_PHASES[:4], (len(new), 1, 1))
+    parts = np.where(new.all(axis=1)[:, None, None, None], SOURCE_PARTS, LINE_PARTS)
     start = estimate.with_branches(
         np.vstack([feeds[~renewed], new.repeat(4, axis=0)]),
-        np.vstack([estimate.impedance[~renewed], parts]),
+        np.vstack([estimate.impedance[~renewed], *COLLINEAR * parts]),
     )
     fit, kept = fit_sizes(start, moments, prior), np.count_nonzero(~renewed)
     size, held = fit.size, np.zeros(len(fit.size), dtype=bool)

@@ -18,6 +18,7 @@ from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.objective import objective
 from gridpipe.likelihood.model.phasing import ORDERS, REVERSED, REVERSES, Phasing
 from gridpipe.likelihood.model.priors import Prior
+from gridpipe.likelihood.search.placement import DISPERSION
 
 # Without a head, the source's impedance bends to any phase of so few meters at the root. Each then
 # counts as a lateral.
@@ -38,7 +39,7 @@ class Relabelling:
     def confidence(self) -> Floats:
         """(channels,): that each keeps its phase."""
         phases = np.array([estimate.phasing.phase for estimate in self.estimates])
-        return softmax(-self.cost / 2) @ (phases == phases[0])
+        return softmax(-self.cost / (2 * DISPERSION)) @ (phases == phases[0])
 
 
 def relabellings(estimate: Estimate, linear: Linearised, prior: Prior) -> list[Relabelling]:
