@@ -15,6 +15,7 @@ from scipy.linalg import blas
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.estimate import Estimate
+from gridpipe.likelihood.model.impedance import SEVERAL_PHASES
 from gridpipe.likelihood.model.jacobian import TINY, Moments, Weighted, invert
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import Pull
@@ -186,18 +187,21 @@ def fit_sizes(estimate: Estimate, moments: Moments, prior: Prior) -> TreeFit:
 
 
 def with_new_source(
-    estimate: Estimate, moments: Moments, prior: Prior, *, trunk: bool = False
+    estimate: Estimate, moments: Moments, prior: Prior, *, naming: bool = False
 ) -> Estimate:
     """With the sizes refitted, and the source's impedance fitted afresh from its parts.
 
     The source bends to make up for wrong phases, and would not speak for the right ones as it is.
-    trunk: whether to renew a branch that feeds all customers too, which bends the other way.
+    naming: to judge the phases' names. A branch that feeds all customers is then renewed too, as it
+    bends the other way. Otherwise the mutual reactance stays positive: a negative one would hide
+    the wrong rotation from the search.
     """
     feeds, customers = estimate.feeds, estimate.observed.customers
-    renewed = estimate.is_source | (trunk & feeds[:, :customers].all(axis=1))
+    renewed = estimate.is_source | (naming & feeds[:, :customers].all(axis=1))
     source = np.ones((int(estimate.phasing.several_phases), feeds.shape[1]), dtype=bool)
     new = np.vstack([feeds[renewed & ~estimate.is_source], source])
-    parts = np.where(new.all(axis=1)[:, None, None, None], SOURCE_PARTS, LINE_PARTS)
+    source_parts = SOURCE_PARTS if naming else SEVERAL_PHASES[:4]
+    parts = np.where(new.all(axis=1)[:, None, None, None], source_parts, LINE_PARTS)
     start = estimate.with_branches(
         np.vstack([feeds[~renewed], new.repeat(4, axis=0)]),
         np.vstack([estimate.impedance[~renewed], *COLLINEAR * parts]),

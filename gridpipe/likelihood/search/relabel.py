@@ -59,7 +59,7 @@ def relabellings(estimate: Estimate, linear: Linearised, prior: Prior) -> list[R
     for meters in groups.values():
         orders = (_reordered(estimate, prior, meters, order) for order in range(len(ORDERS)))
         estimates = [
-            with_new_source(each.tidied(), linear.moments, prior, trunk=True) for each in orders
+            with_new_source(each.tidied(), linear.moments, prior, naming=True) for each in orders
         ]
         cost = [
             linear.chi_square_at(each.response)
