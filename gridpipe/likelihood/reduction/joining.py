@@ -22,9 +22,6 @@ Singles = NDArray[np.float32]
 NEIGHBOURS = 12  # that each is compared with
 NOISE_NEIGHBOURS = 8  # whose readings predict a meter's voltage
 SEARCH_SAMPLES = 720  # enough to tell who the neighbours are
-# No subtree gets a larger share of the meters. A three-phase bank's meters feel each other's loads
-# and pair badly, so the primary's phases would else be joined before them.
-LARGEST_SHARE = 1 / 8
 RIDGE = 1e-6  # single precision resolves no less
 X_OVER_R_RANGE = (0.05, 5.0)  # one regression can leave a faint branch with any ratio
 
@@ -89,8 +86,7 @@ class _Joiner:
     def __init__(self, series: Singles, seen: Bools, kind: Ints) -> None:
         self.series, self.kind = series, kind.tolist()
         self.parent, self.slot = list(range(len(series))), list(range(len(series)))
-        self.impedance, self.size = [0j] * len(series), [1] * len(series)
-        self.largest = LARGEST_SHARE * len(series)
+        self.impedance = [0j] * len(series)
         self.gram = (series @ series.mT).astype(float)
         self.noise = self._fill_and_measure_noise(seen)
         self.gram = (series @ series.mT).astype(float)
@@ -149,17 +145,10 @@ class _Joiner:
                 excess, a, b, self_a, self_b = heapq.heappop(self.queue)
                 if a in self.tops and b in self.tops:
                     self._join(a, b, self_a, self_b, excess)
-            if len(self.tops) == count:
-                break
 
     def _compare(self, node: int, others: list[int]) -> None:
         """Queue the pairs by what their own loads leave of their difference, beyond the noise."""
-        others = [
-            each
-            for each in others
-            if self.kind[each] == self.kind[node]
-            and self.size[each] + self.size[node] <= self.largest
-        ]
+        others = [each for each in others if self.kind[each] == self.kind[node]]
         own, slots = self.slot[node], np.array([self.slot[each] for each in others], np.int64)
         gram = np.empty((len(others), 6, 6))
         gram[:, :3, :3], gram[:, 3:, 3:] = self.gram[own], self.gram[slots]
@@ -193,7 +182,6 @@ class _Joiner:
         self.impedance.append(0j)
         self.slot.append(slots[0])
         self.kind.append(self.kind[a])
-        self.size.append(self.size[a] + self.size[b])
         self.tops ^= {a, b, bus}
         self._compare(bus, sorted({self._top(n) for n in self.near[a] + self.near[b]} - {bus}))
 
