@@ -201,7 +201,7 @@ def with_new_source(
     source = np.ones((int(estimate.phasing.several_phases), feeds.shape[1]), dtype=bool)
     new = np.vstack([feeds[renewed & ~estimate.is_source], source])
     source_parts = SOURCE_PARTS if naming else SEVERAL_PHASES[:4]
-    parts = np.where(new.all(axis=1)[:, None, None, None], source_parts, LINE_PARTS)
+    parts = np.where(np.reshape(new.all(axis=1), (-1, 1, 1, 1)), source_parts, LINE_PARTS)
     start = estimate.with_branches(
         np.vstack([feeds[~renewed], new.repeat(4, axis=0)]),
         np.vstack([estimate.impedance[~renewed], *COLLINEAR * parts]),

@@ -90,6 +90,6 @@ def turn_subtrees(estimate: Estimate, moments: Moments, prior: Prior) -> Turning
     return Turning(estimate, channels, np.where(channels @ barred, np.inf, cost))
 
 
-def _products(first: Floats, second: Floats) -> Floats:
+def _products(first: Floats, second: Floats | Bools) -> Floats:
     """(subtrees, connections, connections) from two of (connections, subtrees, n)."""
     return first.swapaxes(0, 1) @ second.transpose(1, 2, 0)
