@@ -87,17 +87,18 @@ class Observations:
         """(channels,)."""
         return (self.meter != NO_METER) & (self.meter < self.customers)
 
+    def _of_customers_with(self, channels: int) -> Bools:
+        return self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == channels)
+
     @cached_property
     def is_whole_meter(self) -> Bools:
         """(channels,): those that are a customer's only one, and so can move alone."""
-        return self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == 1)
+        return self._of_customers_with(channels=1)
 
     @cached_property
     def triples(self) -> Ints:
         """(meters, 3): the channels of the customers that report each of three phases."""
-        channels = np.flatnonzero(
-            self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == 3)
-        )
+        channels = np.flatnonzero(self._of_customers_with(channels=3))
         return channels[np.argsort(self.meter[channels], kind="stable")].reshape(-1, 3)
 
     @cached_property

@@ -131,10 +131,8 @@ def _held_move(
     loads, and its columns by the difference between their voltages. This only picks the moves to
     judge, so the products between different phases are left out.
     """
-    own, tree = (
-        fit.weigh(movers, direction),
-        fit.estimate.effects(fit.estimate.feeds, fit.direction),
-    )
+    own = fit.weigh(movers, direction)
+    tree = fit.estimate.effects(fit.estimate.feeds, fit.direction)
     u, w = own.effects.voltages, own.effects.loads
     place_u, place_w = places @ tree.voltages, places @ tree.loads
     every = np.arange(len(movers))
