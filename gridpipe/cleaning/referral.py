@@ -15,6 +15,7 @@ from gridpipe.cleaning.table import VOLTAGE, AlignedReadings
 from gridpipe.network.levels import (
     AMERICAN_PRIMARY_V,
     AMERICAN_V,
+    EUROPEAN_V,
     LOW_V,
     MEDIUM_FROM_V,
     MEDIUM_V,
@@ -181,16 +182,15 @@ def _main_level(volts: list[float], source_v: float, head_v: float | None, on_pa
     ):
         return as_line
     head = _nearest(head_v, STANDARD) if head_v else None
-    own = Level(nominal_voltage(source_v))
-    # A primary that runs high lifts 230 V networks to near 240 V.
-    if head_v and head and head.base_v > MEDIUM_FROM_V and own.base_v == SPLIT_PHASE_V:
-        own = Level(230.0) if nominal_voltage(source_v * head.reading_v / head_v) == 230 else own
+    # A primary that runs high lifts its customers too, as from 230 to near 240 V.
+    lift = head_v / head.reading_v if head_v and head and head.base_v > MEDIUM_FROM_V else 1
+    own = Level(nominal_voltage(source_v / max(lift, 1)))
     # A head at ten times the customers' voltage may be a slip, unless a third level is there too.
     tenfold = head is not None and round(head.base_v / SPLIT_PHASE_V) == 10
     american = (
         head is not None and head.base_v in AMERICAN_PRIMARY_V and (not tenfold or len(others) > 1)
     )
-    return Level(SPLIT_PHASE_V) if american and own.base_v == 230 else own
+    return Level(SPLIT_PHASE_V) if american and own.base_v == EUROPEAN_V else own
 
 
 def _possible_levels(

@@ -11,6 +11,7 @@ from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.model.observations import NO_METER, Observations
 from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing, secondary_connections
 from gridpipe.network import Network
+from gridpipe.network.levels import EUROPEAN_V
 from gridpipe.network.phases import (
     ALL_PHASES,
     LAGGING,
@@ -20,8 +21,6 @@ from gridpipe.network.phases import (
     sequence_impedance,
 )
 from gridpipe.results import MeterSamples
-
-EUROPEAN_V = 230.0
 
 
 def tree_tables(

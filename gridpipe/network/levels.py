@@ -3,9 +3,9 @@
 import numpy as np
 
 ROOT_3 = 3**0.5
-SPLIT_PHASE_V = 240.0
+EUROPEAN_V, SPLIT_PHASE_V = 230.0, 240.0
 AMERICAN_V = (120.0, SPLIT_PHASE_V, 277.0, 347.0)
-LOW_V = (230.0, *AMERICAN_V)
+LOW_V = (EUROPEAN_V, *AMERICAN_V)
 MEDIUM_FROM_V = 1000.0
 _MEDIUM_KV = (3.3, 4.16, 4.8, 6, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 24.94, 30, 33, 34.5)
 MEDIUM_V = tuple(float(round(1e3 * kv / ROOT_3)) for kv in _MEDIUM_KV)

@@ -137,7 +137,8 @@ def iterate(
         estimate, prior = posterior.estimate, posterior.prior
         # The noise is known only once the power flow's own error is under it.
         known = before is not None and before.residuals.tolerance <= np.median(linear.noise.scale)
-        if fall < (ROUGH_FALL if rough else SETTLED_FALL * known) * (len(estimate.feeds) + 1):
+        small = fall < (ROUGH_FALL if rough else SETTLED_FALL) * (len(estimate.feeds) + 1)
+        if small and (known or rough):
             return Fit(linear, posterior, bool(linear.residuals.flow.converged.all()))
         before = linear
     return Fit(linear, posterior, False)

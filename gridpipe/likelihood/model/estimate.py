@@ -14,6 +14,7 @@ from gridpipe.likelihood.model.phasing import (
     OPPOSITE,
     Phasing,
     in_sequence,
+    is_shifted,
     secondary_connections,
 )
 from gridpipe.network import Network
@@ -134,8 +135,7 @@ class Estimate:
     @cached_property
     def shifted(self) -> Bools:
         """(channels,): those that show a delta-wye bank above them (see `Phasing`)."""
-        phase = self.phasing.phase
-        return (np.isin(phase, PHASE_PAIRS) != self.observed.between_phases) & (phase != ALL_PHASES)
+        return is_shifted(self.phasing.phase, self.observed.between_phases)
 
     def shifts(self, feeds: Bools) -> Bools:
         """(sets,): those that hold shifted channels, and no others but three-phase ones."""

@@ -109,6 +109,14 @@ class Phasing:
         return phase_numbers("ABC", self.rotation)
 
 
+def is_shifted(phase: Ints, between_phases: Bools) -> Bools:
+    """Whether each channel is behind a delta-wye bank: its pair reads to neutral, or conversely.
+
+    Given that in place of `between_phases`, it tells whether the channel reads between phases.
+    """
+    return (np.isin(phase, PHASE_PAIRS) != between_phases) & (phase != ALL_PHASES)
+
+
 def in_sequence(rotation: str) -> Ints:
     """By connection: its number with the phases in positive sequence. This is its own inverse."""
     return phase_numbers(phase_names(CONNECTIONS, "ABC"), rotation)

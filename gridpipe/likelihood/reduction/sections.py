@@ -14,12 +14,12 @@ import numpy as np
 from gridpipe.arrays import Bools, Complexes, Ints
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.model.observations import NO_ZONE, Observations
-from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
+from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing, is_shifted
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import Keys
 from gridpipe.likelihood.reduction.equivalents import Equivalent, Reading, pooled, through_branch
 from gridpipe.likelihood.reduction.walk import Cut, Walk
-from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
+from gridpipe.network.phases import ALL_PHASES
 
 # A fit's time grows with the cube of its channels. Up to the first number, a feeder is one section.
 WHOLE_CHANNELS = 150
@@ -140,7 +140,7 @@ class _Feeder:
         power_va = observed.power_va[:, channel]
         voltage_v = np.where(observed.seen[:, channel], observed.voltage_v[:, channel], np.nan)
         power_va = active * power_va.real + 1j * reactive * power_va.imag
-        shifted = (self.phase[channel] in PHASE_PAIRS) != observed.between_phases[channel]
+        shifted = is_shifted(self.phase[channel], observed.between_phases[channel])
         return Reading(voltage_v, power_va, 1.0, bool(shifted))
 
     def _lifted(self, node: int, own: Equivalent | None = None) -> Equivalent:
@@ -289,9 +289,7 @@ def _observations(
             )
             voltage_v[seen[:, k], k] = reading.voltage_v[seen[:, k]]
             has_reactive[k] = observed.has_reactive[members].mean() >= 1 / 2
-            between_phases[k] = (
-                phase[k] != ALL_PHASES and (phase[k] in PHASE_PAIRS) != reading.shifted
-            )
+            between_phases[k] = is_shifted(phase[k], np.array(reading.shifted))
             zone[k] = zone[k] if (observed.zone[members] == zone[k]).all() else NO_ZONE
     return Observations(
         meter_ids=meter_ids,

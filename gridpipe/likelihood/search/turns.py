@@ -18,7 +18,7 @@ from gridpipe.network.phases import ALL_PHASES
 
 # (turns, CONNECTIONS): each order of the phases, and each again with a shift of 30 degrees.
 TURNS = np.vstack([ORDERS, TURNED[0][ORDERS]])
-LEAST_FALL = 9.0  # in the objective: three standard errors
+TURN_EVIDENCE = 9.0  # in the objective: three standard errors
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def with_better_turns(estimate: Estimate, moments: Moments, prior: Prior) -> Est
     turning, phase = turn_subtrees(estimate, moments, prior), estimate.phasing.phase
     turned, done = phase.copy(), np.zeros(len(phase), dtype=bool)
     least = turning.cost.min(axis=1)
-    for each in np.argsort(least)[: np.count_nonzero(least < -LEAST_FALL)]:
+    for each in np.argsort(least)[: np.count_nonzero(least < -TURN_EVIDENCE)]:
         if not (channels := turning.channels[each]) @ done:
             turned[channels] = TURNS[turning.cost[each].argmin()][phase[channels]]
             done |= channels

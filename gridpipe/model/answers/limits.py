@@ -11,6 +11,7 @@ from gridpipe.model.levels import feeding_transformers
 from gridpipe.network.levels import (
     AMERICAN_PRIMARY_V,
     AMERICAN_V,
+    EUROPEAN_V,
     MEDIUM_FROM_V,
     ROOT_3,
     SPLIT_PHASE_V,
@@ -19,7 +20,7 @@ from gridpipe.text import figure, some
 
 # Per unit. ANSI C84.1 range A is that of the service voltage, and is narrower above 600 V.
 EN_50160, ANSI_LOW, ANSI_MEDIUM = (0.9, 1.1), (0.95, 1.05), (0.975, 1.05)
-EUROPEAN_V, ANSI_BASE_V = 230.0, 120.0
+ANSI_BASE_V = 120.0
 FURTHEST_LIMIT = 0.25  # from the nominal voltage; further off, it is meant for another level
 
 
