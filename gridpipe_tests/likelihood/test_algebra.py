@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import lsq_linear
 
 from gridpipe.cleaning import clean_readings
 from gridpipe.likelihood.fitting.joint import joint_step
-from gridpipe.likelihood.fitting.stepwise import Stepwise
+from gridpipe.likelihood.fitting.stepwise import Stepwise, non_negative
 from gridpipe.likelihood.fitting.system import System
 from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
@@ -218,3 +219,15 @@ def test_lags_go_by_time_and_do_not_cross_an_outage():
     steps = np.array([0, 1, 2, 50, 51, 53])
     assert shifted(steps, steps, 1).tolist() == [1, 2, 2, 51, 51, 53]
     assert shifted(steps, steps, -2).tolist() == [0, 1, 0, 50, 51, 51]
+
+
+@few
+@given(generators)
+def test_sizes_kept_from_being_negative_are_those_of_bounded_least_squares(rng):
+    design = rng.normal(size=(12, 8)) + 2 * rng.normal(size=(12, 1))
+    drops, bounded = rng.normal(size=12), np.arange(3, 8)
+    covariance = np.linalg.inv(design.T @ design)
+    lower = np.where(np.isin(np.arange(8), bounded), 0, -np.inf)
+    expected = lsq_linear(design, drops, (lower, np.inf), method="bvls").x
+    found = non_negative(covariance @ design.T @ drops, covariance, bounded)
+    assert found == pytest.approx(expected, abs=1e-8)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 from scipy.linalg import blas
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
@@ -207,16 +208,27 @@ def with_new_source(
         np.vstack([estimate.impedance[~renewed], *COLLINEAR * parts]),
     )
     fit, kept = fit_sizes(start, moments, prior), np.count_nonzero(~renewed)
-    size, held = fit.size, np.zeros(len(fit.size), dtype=bool)
-    while (negative := (np.arange(len(size)) >= kept) & ~held & (size < 0)).any():
-        held |= negative  # at zero, which can turn another part negative
-        pull = np.linalg.solve(fit.covariance[np.ix_(held, held)], fit.size[held])
-        size = fit.size - fit.covariance[:, held] @ pull
+    size = non_negative(fit.size, fit.covariance, np.arange(kept, len(fit.size)))
     impedance = fit.direction * size[:, None, None]
     summed = impedance[kept:].reshape(len(new), 4, 3, 3).sum(axis=1)
     return estimate.with_branches(
         np.vstack([feeds[~renewed], new]), np.vstack([impedance[:kept], summed])
     )
+
+
+def non_negative(size: Floats, covariance: Floats, bounded: Ints) -> Floats:
+    """The likeliest sizes of which the `bounded` ones are not negative.
+
+    They are `size + covariance @ push`, where the pushes solve the dual problem.
+    """
+    if not len(bounded):
+        return size
+    std = np.sqrt(np.diag(covariance)[bounded])
+    variance, vectors = np.linalg.eigh(covariance[np.ix_(bounded, bounded)] / np.outer(std, std))
+    root = np.sqrt(np.maximum(variance, np.finfo(float).eps))
+    target = -(size[bounded] / std) @ vectors / root
+    push = nnls((vectors * root).T, target, maxiter=100)[0]
+    return size + covariance[:, bounded] @ (push / std)
 
 
 def _exchange_fall(
