@@ -15,6 +15,7 @@ from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import RecordedBranches
 from gridpipe.likelihood.model.switching import Switching, find_switching
+from gridpipe.likelihood.reduction.banks import gather_banks
 from gridpipe.likelihood.reduction.joining import join_neighbours
 from gridpipe.likelihood.reduction.sections import (
     OUTSIDE,
@@ -72,8 +73,10 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
     shown = 0 if is_large(observed) else observed.customers
     shared = SharedResistance(np.zeros((shown, shown)), np.full((shown, shown), np.nan))
     if not findings.failures:
+        own_kind = alike = tree.phasing.phase
         if is_large(observed):
-            tree = join_neighbours(observed, prior.records, FIRST_SUBTREES)
+            tree, alike = join_neighbours(observed, prior.records, FIRST_SUBTREES)
+            own_kind, tree = tree.phasing.phase, replace(tree, phasing=Phasing(alike))
         top = first_section(tree, prior.records)
         switching = find_switching(top.estimate.observed).widened(observed, top.channel)
         tree = replace(tree, observed=_observe(samples, options, switching, ~held_out))
@@ -88,7 +91,13 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
             return best
 
         tree = by_sections(tree, prior.records, choose_phases)
-        if shown:
+        meter = tree.observed.meter
+        guest = np.isin(meter, meter[own_kind != alike]) & ~top.real_channels
+        phase = np.where(guest, own_kind, tree.phasing.phase)
+        tree = replace(tree, phasing=replace(tree.phasing, phase=phase))
+        if is_large(tree.observed):
+            tree = gather_banks(tree)
+        else:
             shared = estimate_shared(Estimate.without_branches(tree.observed, tree.phasing), prior)
     root_bus, branches, channels = tree_tables(samples, tree, confidence)
     return LaplacianEstimate(

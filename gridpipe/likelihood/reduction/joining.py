@@ -2,9 +2,13 @@
 
 Two meters that hang on one bus differ in voltage only by their own loads' drops and their noise.
 The pair that comes closest to that is joined, and the bus takes their place as one meter.
+
+Some find no partner, because their voltage also follows a load that has gone into another subtree
+or is on another phase. They are hung at the end on the bus whose voltage is nearest to theirs.
 """
 
 import heapq
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,13 +27,17 @@ NEIGHBOURS = 12  # that each is compared with
 NOISE_NEIGHBOURS = 8  # whose readings predict a meter's voltage
 SEARCH_SAMPLES = 720  # enough to tell who the neighbours are
 RIDGE = 1e-6  # single precision resolves no less
+LARGEST_SUBTREE = 4  # times the mean size that is asked for
 X_OVER_R_RANGE = (0.05, 5.0)  # one regression can leave a faint branch with any ratio
 
 
-def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -> Estimate:
-    """Subtrees that all hang on the root, about `roots` of them, each of one kind of meter.
+def join_neighbours(
+    observed: Observations, records: PhaseRecords, roots: int
+) -> tuple[Estimate, Ints]:
+    """`roots` subtrees that all hang on the root, and (channels,) the phases to search them under.
 
-    The phases only tell those kinds apart: on one phase, between two, and on all three.
+    The phases only tell kinds of meter apart: on one phase, between two, and on all three. In the
+    second array all of a subtree are of one kind, so that it has one phase to be found.
     """
     whole = observed.is_whole_meter
     guess = np.where(records.between, 3, np.where(records.open, 0, ALL_PHASES))
@@ -37,22 +45,27 @@ def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -
     kind = np.full(observed.customers, ALL_PHASES)
     kind[observed.meter[whole]] = phase[whole]
 
-    joiner = _Joiner(*_meter_series(observed), kind)
+    joiner = _Joiner(*meter_series(observed), kind)
     joiner.join_down_to(roots)
-    feeds = np.eye(len(joiner.parent), len(observed.meter_ids), dtype=bool)
-    feeds[:, observed.customers :] = False
-    for node, parent in enumerate(joiner.parent):
-        if parent != node:
-            feeds[parent] |= feeds[node]
+    joiner.split_down_to(LARGEST_SUBTREE / roots)
+    joiner.hang_all_but(roots)
+    feeds = np.zeros((len(joiner.parent), len(observed.meter_ids)), dtype=bool)
+    meters, parent = np.arange(observed.customers), np.array(joiner.parent)
+    above = meters
+    while not feeds[above, meters].all():
+        feeds[above, meters], above = True, parent[above]
+    host = np.append(np.take(joiner.kind, above), ALL_PHASES)[observed.meter]
+    is_guest = observed.is_customer & (host != np.append(kind, ALL_PHASES)[observed.meter])
     start = Estimate.without_branches(observed, Phasing(phase))
     own = np.diag(connection_coupling(z.ONE_PHASE[0], "ABC")).real[joiner.kind]
     drop = np.array(joiner.impedance)
     r = np.maximum(drop.real, 0)
     impedance = (r + 1j * np.clip(drop.imag, *np.outer(X_OVER_R_RANGE, r))) / own
-    return start.with_matrices(feeds, impedance[:, None, None] * z.ONE_PHASE[0])
+    tree = start.with_matrices(feeds, impedance[:, None, None] * z.ONE_PHASE[0])
+    return tree.tidied(), np.where(is_guest, host, phase)
 
 
-def _meter_series(observed: Observations) -> tuple[Singles, Bools]:
+def meter_series(observed: Observations) -> tuple[Singles, Bools]:
     """(customers, 3, samples), centred: log V, P / V^2 and Q / V^2. And where V was read."""
     series = np.zeros((observed.customers, 3, len(observed.rows)), np.float32)
     seen, count = np.ones(series[:, 0].shape, dtype=bool), np.zeros(observed.customers)
@@ -69,7 +82,7 @@ def _meter_series(observed: Observations) -> tuple[Singles, Bools]:
     return series, seen & (count > 0)[:, None]
 
 
-def _solve(normal: Floats, score: Floats) -> Floats:
+def solve_each(normal: Floats, score: Floats) -> Floats:
     """(..., n) from (..., n, n) and (..., n)."""
     diagonal = np.einsum("...ii->...i", normal)
     ridge = (RIDGE * diagonal + np.sqrt(TINY))[..., None] * np.eye(score.shape[-1])
@@ -86,10 +99,12 @@ class _Joiner:
     def __init__(self, series: Singles, seen: Bools, kind: Ints) -> None:
         self.series, self.kind = series, kind.tolist()
         self.parent, self.slot = list(range(len(series))), list(range(len(series)))
-        self.impedance = [0j] * len(series)
+        self.impedance, self.meters = [0j] * len(series), [1] * len(series)
         self.gram = (series @ series.mT).astype(float)
         self.noise = self._fill_and_measure_noise(seen)
         self.gram = (series @ series.mT).astype(float)
+        self.step = series.shape[2] // SEARCH_SAMPLES + 1
+        self.voltages = list(series[:, 0, :: self.step].copy())
         self.near: dict[int, list[int]] = {}
         self.queue: list[tuple[float, int, int, complex, complex]] = []
 
@@ -99,7 +114,7 @@ class _Joiner:
         Each one's two loads count as one regressor here, in the mix that its voltage follows.
         """
         series = self.series[slots, :, :: self.series.shape[2] // SEARCH_SAMPLES + 1]
-        mix = _solve(self.gram[slots, 1:, 1:], self.gram[slots, 1:, 0]).astype(np.float32)
+        mix = solve_each(self.gram[slots, 1:, 1:], self.gram[slots, 1:, 0]).astype(np.float32)
         voltage, load = series[:, 0], np.einsum("mk,mkt->mt", mix, series[:, 1:])
         load /= np.maximum(np.linalg.norm(load, axis=1, keepdims=True), 1e-30)
         squares, own, nearest = (voltage**2).sum(axis=1), (voltage * load).sum(axis=1), []
@@ -123,7 +138,7 @@ class _Joiner:
             read = every if seen[meter].all() else every[:, seen[meter]]
             read = read - read.sum(axis=1, keepdims=True) / max(read.shape[1], 1)
             gram = (read @ read.T).astype(float)
-            weights = _solve(gram[1:, 1:], gram[1:, 0])
+            weights = solve_each(gram[1:, 1:], gram[1:, 0])
             left = max(gram[0, 0] - weights @ gram[1:, 0], RIDGE * gram[0, 0])
             noise[meter] = left / (1 + (weights[2::3] ** 2).sum()) + np.sqrt(TINY)
             if seen[meter].any() and not seen[meter].all():
@@ -146,6 +161,34 @@ class _Joiner:
                 if a in self.tops and b in self.tops:
                     self._join(a, b, self_a, self_b, excess)
 
+    def split_down_to(self, share: float) -> None:
+        """Undo the joins that put more than that share of one kind's meters in a subtree."""
+        of_kind = Counter(self.kind[: len(self.series)])
+        pairs = zip(self.meters, self.kind, strict=True)
+        too_large = [meters > max(share * of_kind[kind], 1) for meters, kind in pairs]
+        for node, bus in enumerate(self.parent):
+            if too_large[bus]:
+                self.parent[node], self.impedance[node] = node, 0j
+                self.tops.add(node)
+        self.tops = {top for top in self.tops if not too_large[top]}
+
+    def hang_all_but(self, roots: int) -> None:
+        """Hang each smaller subtree where its own load leaves least of the voltage difference."""
+        tops = sorted(self.tops, key=lambda top: (-self.meters[top], top))
+        hosts = set(tops[:roots])
+        buses = [node for node in range(len(self.parent)) if self._top(node) in hosts]
+        voltages = np.array([self.voltages[bus] for bus in buses])
+        voltages -= voltages.mean(axis=1, keepdims=True)
+        squares = (voltages**2).sum(axis=1)
+        for guest in tops[roots:]:
+            own = self.series[self.slot[guest], :, :: self.step]
+            own = own - own.mean(axis=1, keepdims=True)
+            gram, products = (own @ own.T).astype(float), voltages @ own.T
+            score = products[:, 1:] - gram[0, 1:]
+            drops = solve_each(gram[1:, 1:], score)
+            best = (squares - 2 * products[:, 0] - (drops * score).sum(axis=1)).argmin()
+            self.parent[guest], self.impedance[guest] = buses[best], complex(*drops[best])
+
     def _compare(self, node: int, others: list[int]) -> None:
         """Queue the pairs by what their own loads leave of their difference, beyond the noise."""
         others = [each for each in others if self.kind[each] == self.kind[node]]
@@ -156,7 +199,7 @@ class _Joiner:
         gram[:, :3, 3:] = gram[:, 3:, :3].mT
         loads, weights = [1, 2, 4, 5], np.ones((len(others), 6))
         score = -(gram[:, loads, 0] + gram[:, loads, 3])
-        weights[:, loads] = _solve(gram[:, loads][:, :, loads], score)
+        weights[:, loads] = solve_each(gram[:, loads][:, :, loads], score)
         left = np.einsum("ka,kab,kb->k", weights, gram, weights)
         excess = left - self.noise[own] - self.noise[slots]
         best = np.argsort(excess)[:NEIGHBOURS]
@@ -180,6 +223,8 @@ class _Joiner:
         self.impedance[a], self.impedance[b] = z_a, z_b
         self.parent.append(bus)
         self.impedance.append(0j)
+        self.meters.append(self.meters[a] + self.meters[b])
+        self.voltages.append(voltage[:: self.step].astype(np.float32))
         self.slot.append(slots[0])
         self.kind.append(self.kind[a])
         self.tops ^= {a, b, bus}
