@@ -87,11 +87,29 @@ def check_radiality(fit: Fit, linear: Linearised) -> Check:
         return Check("radiality", False, message)
     message = (
         f"The grid {'looks' if likely else 'may be'} meshed: the voltages follow the loads in a "
-        f"way that no tree explains, most of all between {_ends_of_misfit(linear)}. Only radial "
+        f"way that no tree explains, most of all between {ends_of_misfit(linear)}. Only radial "
         "feeders can be modelled, so check for a closed tie, a second supply, or voltages under "
         "the wrong meters."
     )
     return Check("radiality", False, message, blocking=bool(likely))
+
+
+def check_sections(checks: list[Check], ends: list[str]) -> Check:
+    """The feeder's radiality, from that of each section. ends: their `ends_of_misfit`.
+
+    A subtree that the search has put in the wrong section leaves the same misfit as a loop. So the
+    model stands unless most sections fail.
+    """
+    worst = max(range(len(checks)), key=lambda k: (not checks[k].passed, checks[k].blocking))
+    misfits = sum(not check.passed for check in checks)
+    if not misfits or 2 * misfits > len(checks):
+        return checks[worst]
+    message = (
+        f"In {misfits} of the feeder's {len(checks)} sections the tree does not explain the "
+        f"voltages, as between {ends[worst]}. Either some meters there are misplaced, or there is "
+        "a loop, so check for a closed tie. The mains of those sections are marked as unsure."
+    )
+    return Check("radiality", False, message, blocking=False)
 
 
 def without_local_misfits(linear: Linearised) -> tuple[Linearised, Bools]:
@@ -114,7 +132,7 @@ def without_local_misfits(linear: Linearised) -> tuple[Linearised, Bools]:
     return replace(linear, terms=tuple(terms)), meters
 
 
-def _ends_of_misfit(linear: Linearised) -> str:
+def ends_of_misfit(linear: Linearised) -> str:
     """The two meters whose voltages the strongest misfit moves furthest apart."""
     observed = linear.estimate.observed
     term = max(linear.terms, key=lambda term: term.principal_misfits[0][-1])

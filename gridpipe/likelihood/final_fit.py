@@ -9,7 +9,12 @@ import pandas as pd
 from gridpipe.arrays import Floats
 from gridpipe.findings import Check, Flag, Note, UnmeteredLoad
 from gridpipe.likelihood import remarks
-from gridpipe.likelihood.diagnostics import check_radiality, locate_unmetered, without_local_misfits
+from gridpipe.likelihood.diagnostics import (
+    check_radiality,
+    ends_of_misfit,
+    locate_unmetered,
+    without_local_misfits,
+)
 from gridpipe.likelihood.fitting.fit import Fit, iterate
 from gridpipe.likelihood.fitting.joint import joint_step
 from gridpipe.likelihood.fitting.library import choose_conductors
@@ -31,6 +36,7 @@ class JointFit:
     limit: where residuals are clipped. reactive_doubt: as `standard_errors` takes it.
     bus_names: by `branch_keys`.
     branches: by section, rows of `key, impedance, conductor`, and the errors of a `FinalFit`.
+    radiality, misfit_ends: by section. unexplained: the mains of those that fail, by key.
     """
 
     prior: Prior
@@ -41,6 +47,8 @@ class JointFit:
     branches: list[pd.DataFrame] = field(default_factory=list)
     errors: list[Errors] = field(default_factory=list)
     radiality: list[Check] = field(default_factory=list)
+    misfit_ends: list[str] = field(default_factory=list)
+    unexplained: set[int] = field(default_factory=set)
     notes: list[Note] = field(default_factory=list)
     unmetered: list[UnmeteredLoad] = field(default_factory=list)
     flags: list[Flag] = field(default_factory=list)
@@ -71,9 +79,13 @@ class JointFit:
                 z1_ohm, z0_ohm, complex(errors.r[branch], errors.x[branch])
             )
         linear, odd = fit.linear.as_estimated(), np.zeros_like(section.real)
-        if not (section.is_first and section.real.all()):
+        is_part = not (section.is_first and section.real.all())
+        if is_part:
             linear, odd = without_local_misfits(linear)
         self.radiality.append(check_radiality(fit, linear))
+        self.misfit_ends.append(ends_of_misfit(linear))
+        if is_part and not self.radiality[-1].passed:
+            self.unexplained.update(compress(keys, estimate.feeds.sum(axis=1) > 1))
         self.flags += remarks.misplaced_flags(
             compress(estimate.observed.meter_ids, odd & section.real)
         )

@@ -9,7 +9,7 @@ from gridpipe.arrays import Bools
 from gridpipe.findings import Check, Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
-from gridpipe.likelihood.diagnostics import check_voltages
+from gridpipe.likelihood.diagnostics import check_sections, check_voltages
 from gridpipe.likelihood.final_fit import JointFit
 from gridpipe.likelihood.fitting.fit import iterate
 from gridpipe.likelihood.model.estimate import Estimate
@@ -32,7 +32,8 @@ from gridpipe.sweep.layers import in_order_of
 # Least absolute deviations are smoothed within this many standard deviations of zero, so that
 # Newton's method applies.
 RESIDUAL_LIMITS = {"ls": OUTLIER_LIMIT, "lad": 0.5}
-VANISHED = 0.5  # the most confidence in a line that the final fit leaves without resistance
+# The most confidence in a line that the final fit leaves without resistance, or does not bear out.
+DOUBTFUL = 0.5
 
 
 @single_threaded
@@ -84,10 +85,10 @@ def refine_model(
     prediction = _predict(samples, topology, trained or tree, held_out)
 
     topology = _with_estimate(topology, tree)
-    branches = _final_branches(topology, tree, best)
+    branches = _final_branches(topology, tree, best, joint.unexplained)
     findings = Findings(
         checks=(
-            max(joint.radiality, key=lambda check: (not check.passed, check.blocking)),
+            check_sections(joint.radiality, joint.misfit_ends),
             check_relaxations(swept),
             check_voltages(prediction, max(errors.clearest_z for errors in joint.errors)),
         ),
@@ -119,15 +120,18 @@ def _predict(
     return _with_estimate(topology, estimate).predict(samples, power_va=power_va, held_out=held_out)
 
 
-def _final_branches(topology: Topology, tree: Estimate, best: pd.DataFrame) -> pd.DataFrame:
+def _final_branches(
+    topology: Topology, tree: Estimate, best: pd.DataFrame, unexplained: set[int]
+) -> pd.DataFrame:
     """With their errors and conductors, and without the reactances that were only assumed."""
     branches, shown = topology.branches, shows_reactance(tree, tree.feeds)
     named = [each if known else None for each, known in zip(best["conductor"], shown, strict=True)]
     r_ohm = branches["r_ohm"]
     real = (r_ohm > 0) | branches["to_bus"].isin(topology.taps["to_bus"])
+    real &= np.array([key not in unexplained for key in best["key"]])
     branches = branches.assign(
         **{n: best[n].to_numpy() for n in ("r_std_ohm", "x_std_ohm", "error_draws", "measured")},
-        confidence=np.minimum(branches["confidence"], np.where(real, 1, VANISHED)),
+        confidence=np.minimum(branches["confidence"], np.where(real, 1, DOUBTFUL)),
         conductor=[each and each.name for each in named],
         length_m=1e3 * r_ohm / np.array([each and each.r_ohm_per_km for each in named], float),
     )

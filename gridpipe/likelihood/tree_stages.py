@@ -15,7 +15,7 @@ from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import RecordedBranches
 from gridpipe.likelihood.model.switching import Switching, find_switching
-from gridpipe.likelihood.reduction.banks import gather_banks
+from gridpipe.likelihood.reduction.banks import gather_banks, naming_confidence
 from gridpipe.likelihood.reduction.joining import join_neighbours
 from gridpipe.likelihood.reduction.sections import (
     OUTSIDE,
@@ -73,10 +73,10 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
     shown = 0 if is_large(observed) else observed.customers
     shared = SharedResistance(np.zeros((shown, shown)), np.full((shown, shown), np.nan))
     if not findings.failures:
-        own_kind = alike = tree.phasing.phase
+        joined = None
         if is_large(observed):
-            tree, alike = join_neighbours(observed, prior.records, FIRST_SUBTREES)
-            own_kind, tree = tree.phasing.phase, replace(tree, phasing=Phasing(alike))
+            joined = join_neighbours(observed, prior.records, FIRST_SUBTREES)
+            tree = joined.tree
         top = first_section(tree, prior.records)
         switching = find_switching(top.estimate.observed).widened(observed, top.channel)
         tree = replace(tree, observed=_observe(samples, options, switching, ~held_out))
@@ -91,12 +91,8 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
             return best
 
         tree = by_sections(tree, prior.records, choose_phases)
-        meter = tree.observed.meter
-        guest = np.isin(meter, meter[own_kind != alike]) & ~top.real_channels
-        phase = np.where(guest, own_kind, tree.phasing.phase)
-        tree = replace(tree, phasing=replace(tree.phasing, phase=phase))
-        if is_large(tree.observed):
-            tree = gather_banks(tree)
+        if joined:
+            tree = gather_banks(joined.with_guests_restored(tree, top.real_channels))
         else:
             shared = estimate_shared(Estimate.without_branches(tree.observed, tree.phasing), prior)
     root_bus, branches, channels = tree_tables(samples, tree, confidence)
@@ -212,9 +208,10 @@ def search_topology(
         notes += remarks.wiring_notes(tree, prior.records)
 
     rivals = first.channels["phase_confidence"].fillna(1).to_numpy()
-    root_bus, branches, channels = tree_tables(
-        samples, tree, search.phase_confidence * search.naming * rivals
-    )
+    phase_confidence = search.phase_confidence * search.naming * rivals
+    if is_large(observed):
+        phase_confidence = np.minimum(phase_confidence, naming_confidence(tree, prior))
+    root_bus, branches, channels = tree_tables(samples, tree, phase_confidence)
     branches.insert(2, "confidence", search.confidence_in(tree) * _least_within(tree, rivals))
     noise_v = search.noise * observed.voltage_v.mean(axis=0)
     channels = channels.assign(power_gain=tree.gain[0], noise_v=noise_v)

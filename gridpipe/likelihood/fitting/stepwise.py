@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 from scipy.linalg import blas
+from scipy.optimize import nnls
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.estimate import Estimate

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model import impedance as z
@@ -42,6 +43,12 @@ def nest(feeds: Bools) -> tuple[Ints, Ints]:
 def within(inner: Bools, outer: Bools) -> Bools:
     """(inner, outer): whether the one set of meters lies wholly in the other."""
     return inner.astype(np.float32) @ outer.T.astype(np.float32) == inner.sum(axis=1)[:, None]
+
+
+def as_bytes(feeds: Bools) -> NDArray[np.void]:
+    """(sets,): each set of meters as one value, which sorts far faster than its row."""
+    packed = np.ascontiguousarray(np.packbits(feeds, axis=1))
+    return packed.view(f"V{packed.shape[1]}").ravel()
 
 
 @dataclass(frozen=True)
@@ -89,7 +96,9 @@ class Estimate:
     def tidied(self) -> "Estimate":
         """Without the branches that cannot exist, and with those in series joined."""
         kept = self.admits(self.feeds)
-        feeds, which = np.unique(self.feeds[kept], axis=0, return_inverse=True)
+        names = as_bytes(self.feeds[kept])
+        _, first, which = np.unique(names, return_index=True, return_inverse=True)
+        feeds = self.feeds[kept][first]
         impedance = np.zeros((len(feeds), 3, 3), dtype=complex)
         np.add.at(impedance, which, self.impedance[kept])
         return self.with_branches(feeds, impedance)

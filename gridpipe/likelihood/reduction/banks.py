@@ -1,17 +1,17 @@
-"""Bring together the meters of each three-phase transformer bank in a large feeder's first tree.
-
-That tree is joined one phase at a time, so it has a bank's meters in several subtrees, too far apart
-for any section to mend. But their voltages step with each other's loads almost as with their own.
-"""
+"""The three-phase transformer banks of a large feeder, which no one section can settle."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
 
-from gridpipe.arrays import Bools
+from gridpipe.arrays import Bools, Floats
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.observations import Observations
+from gridpipe.likelihood.model.phasing import ORDERS
+from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.reduction.joining import meter_series, solve_each
 from gridpipe.likelihood.reduction.sections import SECTION_CHANNELS
+from gridpipe.network.phases import ALL_PHASES
 
 # Two meters are behind one transformer if they share this part of their impedance, and it stands
 # this many standard errors from zero. A primary gives them a few percent.
@@ -19,7 +19,11 @@ SHARED_PART, SHARED_Z = 0.1, 6.0
 
 
 def gather_banks(tree: Estimate) -> Estimate:
-    """Each group that spans several phases gets a bus, in the place of its largest subtree."""
+    """The first tree with a bus for each bank, in the place of its largest subtree.
+
+    That tree is joined one phase at a time, so it has a bank's meters too far apart for a section
+    to mend. But their voltages step with each other's loads almost as with their own.
+    """
     observed, phase = tree.observed, tree.phasing.phase
     if not tree.phasing.several_phases:
         return tree
@@ -38,6 +42,24 @@ def gather_banks(tree: Estimate) -> Estimate:
         buses.append(group)
     added = np.zeros((len(buses), 3, 3), complex)
     return tree.with_branches(np.vstack([feeds, *buses]), np.vstack([impedance, added])).tidied()
+
+
+def naming_confidence(tree: Estimate, prior: Prior) -> Floats:
+    """(channels,): by the records alone, that the phases of each one's bank are rightly named.
+
+    Behind a delta-wye bank, only the drop that the whole feeder's load causes shows their names. A
+    section has few of those loads, and takes the rest of that drop for noise.
+    """
+    phase, confidence = tree.phasing.phase, np.ones(len(tree.phasing.phase))
+    single = tree.observed.is_customer & (phase != ALL_PHASES)
+    waiting = single & prior.records.may_shift
+    members = tree.observed.by_channel(tree.feeds[~tree.is_source]) & single
+    for bank in members[np.argsort(-members.sum(axis=1))]:
+        if bank.any() and waiting[bank].all():
+            renamed = ORDERS[:, phase[bank]]
+            cost = np.take_along_axis(prior.connection_cost[bank], renamed.T, axis=1).sum(axis=0)
+            confidence[bank], waiting[bank] = softmax(-cost / 2) @ (renamed == phase[bank]), False
+    return confidence
 
 
 def _coupled(observed: Observations) -> Bools:

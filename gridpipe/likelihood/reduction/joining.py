@@ -9,6 +9,7 @@ or is on another phase. They are hung at the end on the bus whose voltage is nea
 
 import heapq
 from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,14 +32,28 @@ LARGEST_SUBTREE = 4  # times the mean size that is asked for
 X_OVER_R_RANGE = (0.05, 5.0)  # one regression can leave a faint branch with any ratio
 
 
-def join_neighbours(
-    observed: Observations, records: PhaseRecords, roots: int
-) -> tuple[Estimate, Ints]:
-    """`roots` subtrees that all hang on the root, and (channels,) the phases to search them under.
+@dataclass(frozen=True)
+class Joined:
+    """tree: subtrees that all hang on the root.
 
-    The phases only tell kinds of meter apart: on one phase, between two, and on all three. In the
-    second array all of a subtree are of one kind, so that it has one phase to be found.
+    Its phases only tell kinds of meter apart: on one phase, between two, and on all three. A guest,
+    which was hung in a subtree of another kind, passes for one of that. So each subtree has one
+    phase to be found.
+    is_guest, own_kind: (channels,).
     """
+
+    tree: Estimate
+    is_guest: Bools
+    own_kind: Ints
+
+    def with_guests_restored(self, tree: Estimate, judged: Bools) -> Estimate:
+        """judged: (channels,), those whose own phase has been found, not just their subtree's."""
+        phase = np.where(self.is_guest & ~judged, self.own_kind, tree.phasing.phase)
+        return replace(tree, phasing=replace(tree.phasing, phase=phase))
+
+
+def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -> Joined:
+    """Into `roots` subtrees."""
     whole = observed.is_whole_meter
     guess = np.where(records.between, 3, np.where(records.open, 0, ALL_PHASES))
     phase = np.where(whole, guess, records.recorded)
@@ -61,8 +76,8 @@ def join_neighbours(
     drop = np.array(joiner.impedance)
     r = np.maximum(drop.real, 0)
     impedance = (r + 1j * np.clip(drop.imag, *np.outer(X_OVER_R_RANGE, r))) / own
-    tree = start.with_matrices(feeds, impedance[:, None, None] * z.ONE_PHASE[0])
-    return tree.tidied(), np.where(is_guest, host, phase)
+    tree = start.with_matrices(feeds, impedance[:, None, None] * z.ONE_PHASE[0]).tidied()
+    return Joined(replace(tree, phasing=Phasing(np.where(is_guest, host, phase))), is_guest, phase)
 
 
 def meter_series(observed: Observations) -> tuple[Singles, Bools]:

@@ -113,7 +113,6 @@ class _Feeder:
         self.impedance = dict(enumerate(estimate.matrices()[kept], start=meters))
         self.new_buses = count(meters + len(self.impedance))
         self.cache: dict[int, Equivalent] = {}
-        self.source = estimate.impedance[estimate.is_source]
         parent, lowest = nest(estimate.feeds[kept])
         above = np.r_[lowest[:meters], parent]
         self.walk = Walk(
@@ -131,8 +130,6 @@ class _Feeder:
                 feeds[row[bus], child if self.walk.is_meter(child) else feeds[row[child]]] = True
         start = Estimate.without_branches(self.observed, Phasing(self.phase, self.rotation))
         impedance = np.reshape([self.impedance[bus] for bus in buses], (-1, 3, 3))
-        feeds = np.vstack([feeds, np.ones((len(self.source), feeds.shape[1]), dtype=bool)])
-        impedance = np.vstack([impedance, self.source])
         return replace(start.with_matrices(feeds, impedance), gain=self.gain)
 
     def _phase_bits(self, meter: int) -> int:
@@ -230,8 +227,6 @@ class _Feeder:
     def absorb(self, cut: Cut, section: Section, fitted: Estimate) -> None:
         """Put the section's new tree, phases and gains in the place of its old ones."""
         self._absorb_meters(cut, section, fitted)
-        if section.is_first:
-            self.source = fitted.matrices()[fitted.is_source]
         walk, shown, matrices = self.walk, section.shows(fitted), fitted.matrices()
         above, lowest = nest(fitted.feeds[shown])
         buses = [*(next(self.new_buses) for _ in above), cut.top]

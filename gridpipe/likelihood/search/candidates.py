@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.likelihood.model.estimate import ROOT, nest
+from gridpipe.likelihood.model.estimate import ROOT, as_bytes, nest
 from gridpipe.likelihood.model.jacobian import TINY
 
 NEW = -1  # the origin of a candidate that is no variant of an existing branch
@@ -47,8 +47,7 @@ def neighbouring_sets(
     if not found:
         return feeds[:0], np.zeros(0, np.int64)
     candidates = np.vstack([np.zeros((1, meters), dtype=bool), feeds, *found])
-    packed = np.packbits(candidates, axis=1)
-    firsts = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True)[1]
+    firsts = np.unique(as_bytes(candidates), return_index=True)[1]
     fresh = np.sort(firsts[firsts > len(feeds)])
     return candidates[fresh], np.concatenate(origin)[fresh - len(feeds) - 1]
 

@@ -30,7 +30,7 @@ class Turning:
     cost: Floats
 
     def phase_confidence(self) -> Floats:
-        """(channels,): that each subtree on one phase keeps it. Whole laterals have `relabel`."""
+        """(channels,): that no subtree's turn moves it. Whole laterals have `relabel`."""
         phase, feeds = self.estimate.phasing.phase, self.estimate.feeds
         confidence = np.ones(len(phase))
         mains = self.estimate.observed.by_channel(feeds[~self.estimate.is_source])
@@ -38,11 +38,9 @@ class Turning:
         for channels, cost in zip(
             self.channels[hangs_on_main], self.cost[hangs_on_main], strict=True
         ):
-            if len(own := np.unique(phase[channels])) == 1:
-                # The first turn is the one that keeps it, and two turns lead to each connection.
-                options = np.sort(np.unique(TURNS[:, own[0]], return_index=True)[1])
-                chance = softmax(-cost[options] / 2)[0]
-                confidence[channels] = np.minimum(confidence[channels], chance)
+            turned, first = np.unique(TURNS[:, phase[channels]], axis=0, return_index=True)
+            chance = softmax(-cost[first] / 2) @ (turned == phase[channels])
+            confidence[channels] = np.minimum(confidence[channels], chance)
         return confidence
 
 
