@@ -127,8 +127,15 @@ class _Search:
 
     def run(self, tree: Estimate, *, sketched: bool = False) -> Estimate:
         if is_large(tree.observed) and not sketched:
-            tree = by_sections(tree, self.prior.records, lambda part: self._grow(part).estimate)
+            tree = by_sections(tree, self.prior.records, self._sketch)
         return by_sections(tree, self.prior.records, self._finish)
+
+    def _sketch(self, section: Section) -> Estimate:
+        """A misplaced subtree may fit better on a wrong phase, so only the first one turns any."""
+        if self.named:
+            held = section.records.holding(section.estimate.phasing.phase)
+            section = replace(section, records=held)
+        return self._grow(section).estimate
 
     def _grow(self, section: Section) -> Fit:
         """The very first section is grown in full, and settles what the phases are called."""

@@ -1,6 +1,6 @@
 """Which phase each channel is on, and what the meters file says about that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import permutations
 
@@ -192,6 +192,12 @@ class PhaseRecords:
             between,
             np.array([self.may_shift[group].all() for group in groups]) & movable,
         )
+
+    def holding(self, phase: Ints) -> "PhaseRecords":
+        """With the single-phase channels fixed on these phases, but those behind a bank."""
+        held = self.single & ~self.may_shift
+        recorded = np.where(held, phase, self.recorded)
+        return replace(self, recorded=recorded, fixed=self.fixed | held, single=self.single & ~held)
 
     def flipped(self, phase: Ints) -> Ints:
         """For the channels between phases, the phase opposite their pair, or the reverse."""

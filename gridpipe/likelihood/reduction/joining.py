@@ -39,21 +39,21 @@ class Joined:
     Its phases only tell kinds of meter apart: on one phase, between two, and on all three. A guest,
     which was hung in a subtree of another kind, passes for one of that. So each subtree has one
     phase to be found.
-    is_guest, own_kind: (channels,).
+    is_guest: (channels,). recorded: (channels,), its phase on record, or else one of its kind.
     """
 
     tree: Estimate
     is_guest: Bools
-    own_kind: Ints
+    recorded: Ints
 
     def with_guests_restored(self, tree: Estimate, judged: Bools) -> Estimate:
         """judged: (channels,), those whose own phase has been found, not just their subtree's."""
-        phase = np.where(self.is_guest & ~judged, self.own_kind, tree.phasing.phase)
+        phase = np.where(self.is_guest & ~judged, self.recorded, tree.phasing.phase)
         return replace(tree, phasing=replace(tree.phasing, phase=phase))
 
 
-def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -> Joined:
-    """Into `roots` subtrees."""
+def join_neighbours(observed: Observations, records: PhaseRecords, channels: int) -> Joined:
+    """Into subtrees that take this many channels in a section."""
     whole = observed.is_whole_meter
     guess = np.where(records.between, 3, np.where(records.open, 0, ALL_PHASES))
     phase = np.where(whole, guess, records.recorded)
@@ -61,9 +61,11 @@ def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -
     kind[observed.meter[whole]] = phase[whole]
 
     joiner = _Joiner(*meter_series(observed), kind)
-    joiner.join_down_to(roots)
-    joiner.split_down_to(LARGEST_SUBTREE / roots)
-    joiner.hang_all_but(roots)
+    joiner.join_down_to(channels)
+    joiner.split_down_to(LARGEST_SUBTREE / channels)
+    # A subtree of three-phase meters takes a channel for each phase, and one for their totals.
+    by_phase = 4 if len(observed.triples) else 1
+    joiner.hang_all_but(channels, np.where(np.equal(joiner.kind, ALL_PHASES), by_phase, 1))
     feeds = np.zeros((len(joiner.parent), len(observed.meter_ids)), dtype=bool)
     meters, parent = np.arange(observed.customers), np.array(joiner.parent)
     above = meters
@@ -77,7 +79,8 @@ def join_neighbours(observed: Observations, records: PhaseRecords, roots: int) -
     r = np.maximum(drop.real, 0)
     impedance = (r + 1j * np.clip(drop.imag, *np.outer(X_OVER_R_RANGE, r))) / own
     tree = start.with_matrices(feeds, impedance[:, None, None] * z.ONE_PHASE[0]).tidied()
-    return Joined(replace(tree, phasing=Phasing(np.where(is_guest, host, phase))), is_guest, phase)
+    tree = replace(tree, phasing=Phasing(np.where(is_guest, host, phase)))
+    return Joined(tree, is_guest, np.where(records.recorded == ALL_PHASES, phase, records.recorded))
 
 
 def meter_series(observed: Observations) -> tuple[Singles, Bools]:
@@ -187,9 +190,13 @@ class _Joiner:
                 self.tops.add(node)
         self.tops = {top for top in self.tops if not too_large[top]}
 
-    def hang_all_but(self, roots: int) -> None:
-        """Hang each smaller subtree where its own load leaves least of the voltage difference."""
+    def hang_all_but(self, room: int, width: Ints) -> None:
+        """Keep the largest subtrees whose widths, given by node, fit in the room.
+
+        Each other one is hung where its own load leaves least of the voltage difference.
+        """
         tops = sorted(self.tops, key=lambda top: (-self.meters[top], top))
+        roots = int(np.count_nonzero(width[tops].cumsum() <= room))
         hosts = set(tops[:roots])
         buses = [node for node in range(len(self.parent)) if self._top(node) in hosts]
         voltages = np.array([self.voltages[bus] for bus in buses])

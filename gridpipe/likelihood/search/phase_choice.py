@@ -21,8 +21,8 @@ from gridpipe.likelihood.search.relabel import best_relabelling, reversed_rotati
 from gridpipe.likelihood.search.start import estimate_shared, first_tree
 from gridpipe.likelihood.search.tree import search_step
 
-# A start whose first tree misses this many times as far as a finished one is dropped, unless it has
-# more phases. Those can always fit as well, however poor their first tree.
+# A start whose first tree misses this many times as far as a finished one is dropped, unless it
+# splits a phase. Those can always fit as well, however poor their first tree.
 DECISIVE_MISFIT = 10.0
 # The search mends a start's few wrong phases, so starts that agree this far lead to the same tree.
 SAME_START = 0.85
@@ -63,7 +63,7 @@ def _race(
     trials = list(trials)
     for tree in trees:
         best = linear.estimate
-        if trials and _phase_count(tree) > _phase_count(best):
+        if trials and _splits(tree, best):
             tree = min([tree, *_rephased(best, tree.phasing, linear, prior)], key=linear.misfit)
         elif trials and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
             continue
@@ -117,7 +117,19 @@ def _costs(trials: list[Posterior], linear: Linearised) -> Floats:
 
 
 def _phase_count(estimate: Estimate) -> int:
-    return len(np.unique(estimate.phasing.phase[estimate.observed.is_customer & ~estimate.shifted]))
+    return len(_phase_sizes(estimate))
+
+
+def _phase_sizes(estimate: Estimate) -> Ints:
+    """The number of customers' channels on each phase that has any."""
+    phase = estimate.phasing.phase[estimate.observed.is_customer & ~estimate.shifted]
+    return np.unique(phase, return_counts=True)[1]
+
+
+def _splits(rival: Estimate, best: Estimate) -> bool:
+    """Whether it has a further phase, or parts the largest: a bank's few meters may fill the rest."""
+    own, other = _phase_sizes(rival), _phase_sizes(best)
+    return len(own) > len(other) or own.max(initial=0) < SAME_START * other.max(initial=0)
 
 
 def _tried(phasing: Phasing, trials: list[Posterior]) -> bool:
@@ -132,7 +144,7 @@ def _tried(phasing: Phasing, trials: list[Posterior]) -> bool:
 def _confirmed(best: Estimate, rival: Estimate) -> Bools:
     """(channels,). A rival that splits a phase casts doubt on all of it, wherever it splits it."""
     same, phase = _agreement(best.phasing, rival.phasing), best.phasing.phase
-    if _phase_count(rival) <= _phase_count(best):
+    if not _splits(rival, best):
         return same
     return np.isin(phase, phase[~same], invert=True)
 

@@ -62,7 +62,7 @@ def phases_from(observed: Observations, records: PhaseRecords, rows: Floats) -> 
     # The voltage between two phases falls where that of the third rises.
     rows = np.where(records.between, 2 * rows[:, grouped].mean(axis=1, keepdims=True) - rows, rows)
     found = {}
-    for group in _clusters(rows[:, grouped], fixed):
+    for group in _clusters(rows[:, grouped], fixed, recorded):
         phase = np.where(records.single, np.maximum(on_record, 0), on_record)
         phase[grouped] = np.where(fixed, recorded, _named(group, recorded, fixed))
         phase = records.flipped(phase)
@@ -97,16 +97,16 @@ def _correlation(covariance: Floats, weight: Floats) -> Floats:
     return centred / np.outer(size, size)
 
 
-def _clusters(series: Floats, fixed: Bools) -> list[Ints]:
-    """Ways to form three groups, or two. The head's phases are never in one group."""
+def _clusters(series: Floats, fixed: Bools, recorded: Ints) -> list[Ints]:
+    """Ways to form three groups, or two. Channels fixed on different phases are never in one."""
     covariance, count = series.T @ series, len(fixed)
     if count < 2:
         return []
     distance = np.maximum(1 - _correlation(covariance, np.full(count, 1 / count)), 0)
-    distance[np.ix_(fixed, fixed)] = count**2
+    distance[np.outer(fixed, fixed) & (recorded[:, None] != recorded)] = count**2
     # Average linkage finds a phase with few meters, and Ward's is not distracted by an odd meter.
     trees = [linkage(distance[np.triu_indices(count, 1)], how) for how in ("average", "ward")]
-    cuts = [(tree, 3) for tree in trees] + [(trees[1], 2)] * bool(fixed.sum() < 3)
+    cuts = [(tree, 3) for tree in trees] + [(trees[1], 2)] * (len(set(recorded[fixed])) < 3)
     return [_relocate(covariance, fcluster(tree, k, "maxclust") - 1, fixed) for tree, k in cuts]
 
 
