@@ -28,7 +28,7 @@ def gather_banks(tree: Estimate) -> Estimate:
     if not tree.phasing.several_phases:
         return tree
     count, label = connected_components(_coupled(observed), directed=False)
-    label = np.append(label, [count] * observed.has_head)
+    label = np.pad(label, (0, int(observed.has_head)), constant_values=count)
     feeds, impedance = tree.feeds.copy(), tree.impedance
     buses = []
     for group in label == np.flatnonzero(np.bincount(label)[:count] > 1)[:, None]:

@@ -127,7 +127,7 @@ def _phase_sizes(estimate: Estimate) -> Ints:
 
 
 def _splits(rival: Estimate, best: Estimate) -> bool:
-    """Whether it has a further phase, or parts the largest: a bank's few meters may fill the rest."""
+    """Whether it has a further phase, or parts the largest one, as a bank alone fills three."""
     own, other = _phase_sizes(rival), _phase_sizes(best)
     return len(own) > len(other) or own.max(initial=0) < SAME_START * other.max(initial=0)
 
