@@ -102,7 +102,8 @@ def check_sections(checks: list[Check], ends: list[str]) -> Check:
     """
     worst = max(range(len(checks)), key=lambda k: (not checks[k].passed, checks[k].blocking))
     misfits = sum(not check.passed for check in checks)
-    if not misfits or 2 * misfits > len(checks):
+    failures = sum(not check.passed and check.blocking for check in checks)
+    if not misfits or len(checks) == 1 or 2 * failures > len(checks):
         return checks[worst]
     message = (
         f"In {misfits} of the feeder's {len(checks)} sections the tree does not explain the "
