@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridpipe.findings import Check
+from gridpipe.likelihood.diagnostics import check_sections
 from gridpipe.likelihood.model.estimate import ROOT
 from gridpipe.likelihood.reduction.equivalents import Reading, pooled, through_branch
 from gridpipe.likelihood.reduction.walk import Walk
@@ -12,6 +14,7 @@ from gridpipe.network import Network
 from gridpipe.network.phases import phase_impedance
 from gridpipe.network.power_flow import solve_power_flow
 from gridpipe.simulation import score_model, simulate
+from gridpipe.simulation.scoring import Scoring
 from gridpipe_tests.likelihood.learning import learn, learn_and_score
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -72,6 +75,41 @@ def test_a_meter_that_comes_and_goes_leaves_no_step_in_an_equivalent():
     assert both[0].voltage_v == pytest.approx(true_v)
 
 
+@pytest.mark.parametrize(
+    ("sections", "passed", "blocking"),
+    [("...", True, False), ("..x", False, False), ("??x", False, False), (".xx", False, True)],
+)
+def test_a_large_feeder_fails_only_if_most_of_its_sections_do(sections, passed, blocking):
+    checks = [Check("radiality", each == ".", each, blocking=each == "x") for each in sections]
+    check = check_sections(checks, [f"ends {each}" for each in sections])
+    assert (check.passed, check.blocking) == (passed, blocking)
+    assert passed or blocking or "between ends x" in check.message
+
+
+@pytest.mark.integration
+def test_a_ring_in_a_large_feeder_is_pointed_out():
+    simulation = simulate(
+        "random-lv", customers=170, wiring="single-phase", ring=True, samples=1000, seed=1
+    )
+    model = learn(simulation)
+    (check,) = (each for each in model.details.findings.checks if each.name == "radiality")
+    assert not check.passed
+    assert "closed tie" in check.message
+    assert model.verdict in ("weak", "failed")
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("seed", [3, 6])
+def test_banks_do_not_put_a_large_feeders_laterals_on_one_phase(seed):
+    circuit = {"customers": 200, "banks": 0.15, "secondary_v": 120, "wrong_phases": 0.15}
+    simulation = simulate("north-american", samples=1000, seed=seed, **circuit)
+    model = learn(simulation)
+    sure = Scoring(model, simulation).phases.query("confidence >= 0.9")
+    assert not model.problems
+    assert len(sure) > 150
+    assert sure["right"].mean() >= 0.99
+
+
 @pytest.mark.integration
 def test_a_large_feeder_with_gaps_is_found():
     simulation = simulate("random", customers=170, samples=700, seed=1)
@@ -85,10 +123,11 @@ def test_a_large_feeder_with_gaps_is_found():
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    ("network", "wiring"), [("random", "single-phase"), ("north-american", "balanced")]
+    ("network", "wiring", "head"),
+    [("random", "single-phase", False), ("north-american", "balanced", True)],
 )
-def test_a_large_feeder_of_single_phase_meters_is_found(network, wiring):
-    model, score = learn_and_score(network, customers=220, wiring=wiring, seed=2)
+def test_a_large_feeder_of_single_phase_meters_is_found(network, wiring, head):
+    model, score = learn_and_score(network, customers=220, wiring=wiring, head=head, seed=2)
     assert not model.problems
     assert score.phase_accuracy > 0.99
     assert min(score.recall, score.precision) > 0.95
