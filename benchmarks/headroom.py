@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from trials import run_trials
 
 import gridpipe
+from gridpipe.model.answers.feeder import Feeder
 from gridpipe.simulation import HEAD, Simulation, random_scenario, simulate
 from gridpipe.simulation.headroom import true_headroom_kw
 
@@ -30,6 +31,9 @@ CONDITIONS = {
     "head meter, reactive power, all metered": "head and reactive and not unmetered",
     "no reactive power": "not reactive",
     "some load unmetered": "unmetered",
+    "snapshots minutes apart": "skewed",
+    "impedance above the head left out": "not source",
+    "neither of those two": "source and not skewed",
 }
 
 
@@ -98,6 +102,8 @@ def trial(seed: int) -> list[dict]:
             "head": scenario.head,
             "reactive": scenario.reactive,
             "unmetered": scenario.unmetered + scenario.voltage_only > 0,
+            "skewed": scenario.skew_minutes > 0,
+            "source": Feeder(model).source is not None,
         }
         return [facts | row for row in headroom_rows(model, simulation)]
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import gridpipe
-from gridpipe.simulation import simulate
+from gridpipe.simulation import random_scenario, simulate
 from gridpipe.simulation.headroom import true_headroom_kw
 from gridpipe.simulation.records import make_records
 from gridpipe_tests import homes
@@ -40,6 +40,18 @@ def test_headroom_is_what_the_true_feeder_takes(name, way, sign):
     true = true_headroom_kw(simulation, row["meter_id"], limits[way], sign, row[f"{way}_kw"])
     assert row[f"{way}_kw"] == pytest.approx(true, rel=0.06)
     assert row[f"{way}_low_kw"] < true < row[f"{way}_high_kw"] < 1.4 * true
+
+
+@pytest.mark.integration
+def test_the_low_end_holds_where_a_reactance_seems_to_cancel_the_rise():
+    """Without reactive power, the supply's resistance may be taken for reactance."""
+    simulation = simulate(random_scenario(102), ring=False)
+    limit_v = 1.04 * simulation.flows["voltage_v"].max()
+    table = learn(simulation).headroom(v_max=limit_v)
+    row = table.loc[table["export_kw"].idxmax()]
+    true = true_headroom_kw(simulation, row["meter_id"], limit_v, 1, row["export_low_kw"])
+    assert np.isfinite(table["export_low_kw"]).all()
+    assert row["export_low_kw"] < true < row["export_high_kw"]
 
 
 @pytest.mark.parametrize(

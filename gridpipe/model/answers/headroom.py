@@ -160,13 +160,22 @@ class _Search:
         if margins.already_passed():
             limiting[:] = margins.channel[margins.margin_v.argmin()]
         siemens = power_w / np.where(single, 1, 3) / before_v[each, channel] ** 2
-        doubt = MARGIN * self._relative_error(bus, limiting, sequence, siemens)
+        moved_share = np.abs(moved_v[each, limiting]) / before_v[each, limiting]
+        share = self._error_ohm(bus, limiting, sequence, siemens) * siemens / (moved_share + 1e-12)
+        doubt = MARGIN * np.hypot(share, OPERATING_POINT_ERROR)
         with np.errstate(invalid="ignore"):
-            low = middle - np.hypot(middle - low, middle * (1 - (1 + doubt) ** (-1 / exponent)))
+            # An error in the resistance acts in proportion to the power, whatever the rest does.
+            least = (1 + doubt) ** (-1 / np.minimum(exponent, 1))
+            low = middle - np.hypot(middle - low, middle * (1 - least))
             most = np.maximum(1 - doubt, LEAST_IMPEDANCE_SHARE) ** (-1 / exponent)
             high = middle + np.hypot(high - middle, middle * (most - 1))
         free = np.isinf(middle) | ((z_ohm == 0) & (middle > 0))
         columns = [np.where(free, np.inf, kw.clip(min=0)) for kw in (middle, low, high)]
+        # Reactance can cancel the rise, but not what the resistance may be above its estimate.
+        error_ohm = MARGIN * self._error_ohm(bus, channel, sequence, 0 * siemens)
+        with np.errstate(divide="ignore"):
+            by_error_w = margins.margin_v[entry] * level_v * np.where(single, 1, 3) / error_ohm
+        columns[1] = np.minimum(columns[1], by_error_w.clip(min=0) / 1e3)
         columns.append(pd.Series(names[limiting]).mask(free, None).to_numpy())
         return pd.DataFrame(dict(zip(PARTS, columns, strict=True)), index=meter_ids)
 
@@ -203,12 +212,11 @@ class _Search:
                 break
         return np.where(margins.already_passed(), 0, power_w), moved_v, exponent
 
-    def _relative_error(
-        self, bus: Ints, limiting: Ints, sequence: Floats, siemens: Floats
-    ) -> Floats:
-        """Of the change in voltage at each one's limiting meter, which is about R I + (X I)^2 / 2V.
+    def _error_ohm(self, bus: Ints, limiting: Ints, sequence: Floats, siemens: Floats) -> Floats:
+        """Per ampere, the standard error of the change in voltage at each one's limiting meter.
 
-        R and X are what the two meters' paths share. siemens: the new load's I / V.
+        That change is about R I + (X I)^2 / 2V, with the R and X that the two meters' paths share.
+        siemens: the new load's I / V.
         """
         shared = self.network.common_ancestor(bus, self.network.channel_bus[limiting])
         z_ohm = (self.path_ohm[shared] * sequence).sum(axis=1)
@@ -217,9 +225,7 @@ class _Search:
         variance = ((draws.real + per_x[:, None] * draws.imag) ** 2).sum(axis=1) / max(
             draws.shape[1], 1
         )
-        std_ohm = np.sqrt(variance + source.real**2 + (per_x * source.imag) ** 2)
-        share = std_ohm / np.maximum(z_ohm.real + per_x * z_ohm.imag / 2, std_ohm + 1e-12)
-        return np.hypot(share, OPERATING_POINT_ERROR)
+        return np.sqrt(variance + source.real**2 + (per_x * source.imag) ** 2)
 
 
 def _behind(network: Network, source: SourceImpedance) -> Network:
