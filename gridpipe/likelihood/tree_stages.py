@@ -42,8 +42,9 @@ from gridpipe.options import LearnOptions
 from gridpipe.records import Records
 from gridpipe.results import LaplacianEstimate, MeterSamples, Topology
 
-# A large feeder's first section starts from this many subtrees, and opens the largest of them.
-FIRST_SUBTREES = 3 * SECTION_CHANNELS // 4
+# A large feeder's first section starts from subtrees that take this many channels, and opens the
+# largest of them.
+FIRST_CHANNELS = 3 * SECTION_CHANNELS // 4
 RECORD_SEARCHES = 2
 
 
@@ -75,7 +76,7 @@ def estimate_shared_resistance(samples: MeterSamples, options: LearnOptions) -> 
     if not findings.failures:
         joined = None
         if is_large(observed):
-            joined = join_neighbours(observed, prior.records, FIRST_SUBTREES)
+            joined = join_neighbours(observed, prior.records, FIRST_CHANNELS)
             tree = joined.tree
         top = first_section(tree, prior.records)
         switching = find_switching(top.estimate.observed).widened(observed, top.channel)

@@ -173,9 +173,9 @@ class _Search:
         columns = [np.where(free, np.inf, kw.clip(min=0)) for kw in (middle, low, high)]
         # Reactance can cancel the rise, but not what the resistance may be above its estimate.
         error_ohm = MARGIN * self._error_ohm(bus, channel, sequence, 0 * siemens)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             by_error_w = margins.margin_v[entry] * level_v * np.where(single, 1, 3) / error_ohm
-        columns[1] = np.minimum(columns[1], by_error_w.clip(min=0) / 1e3)
+        columns[1] = np.fmin(columns[1], by_error_w.clip(min=0) / 1e3)
         columns.append(pd.Series(names[limiting]).mask(free, None).to_numpy())
         return pd.DataFrame(dict(zip(PARTS, columns, strict=True)), index=meter_ids)
 
