@@ -67,14 +67,23 @@ def sketch_tree(start: Estimate, prior: Prior) -> Fit:
 
 
 def finish_tree(fit: Fit) -> Found:
-    """Search with each line's asymmetry and the final costs, and merge the doubtful branches."""
+    """Search with each line's asymmetry and the final costs, and merge the doubtful branches.
+
+    The asymmetry can bend to fit a wrong tree, and then holds it in place. So if a misfit is left,
+    a second tree is grown under the priors that the first has taught, and the better is kept.
+    """
     usual = Services.of(fit.tree_fit()).share >= 1 / 2
     service_cost = USUAL_SERVICE_COST if usual else BRANCH_COST
     prior = replace(
         fit.prior, main_cost=FINAL_MAIN_COST, service_cost=service_cost, transposed=False
     )
     last = partial(search_step, thorough=True)
-    return _merge_doubtful(iterate(fit.estimate, prior, fit.linear, search=last))
+    fit = iterate(fit.estimate, prior, fit.linear, search=last)
+    if fit.estimate.phasing.several_phases and fit.linear.as_estimated().lacks_fit:
+        fresh = _fresh_tree(fit, fit.prior)
+        rival = iterate(fresh, fit.prior, fit.linear, weighting=Linearised.annealed, search=last)
+        fit = _better(fit, rival)
+    return _merge_doubtful(fit)
 
 
 def search_step(
@@ -116,15 +125,18 @@ def _relabelled(fit: Fit) -> Estimate | None:
     return best_relabelling(fit.estimate, fit.linear, fit.prior)
 
 
+def _fresh_tree(fit: Fit, prior: Prior) -> Estimate:
+    bare = fit.estimate.with_branches(fit.estimate.feeds[:0], fit.estimate.impedance[:0])
+    return first_tree(bare, estimate_shared(bare, prior), fit.linear.moments, prior)
+
+
 def _regrown(fit: Fit, prior: Prior) -> Estimate | None:
     """A tree grown afresh under the fit's phases and noise, if it is better.
 
     Unseen load puts barriers around a wrong tree, such as one grown before its phases were known.
     """
-    moments, tree = fit.linear.moments, fit.estimate
-    bare = tree.with_branches(tree.feeds[:0], tree.impedance[:0])
-    tree = first_tree(bare, estimate_shared(bare, prior), moments, prior)
-    step = joint_step(improve(tree, moments, prior), moments, prior, rounds=1)
+    moments = fit.linear.moments
+    step = joint_step(improve(_fresh_tree(fit, prior), moments, prior), moments, prior, rounds=1)
     return step.estimate if objective(step.estimate, moments, step.prior) < fit.objective else None
 
 
