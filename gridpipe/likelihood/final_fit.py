@@ -79,12 +79,11 @@ class JointFit:
                 z1_ohm, z0_ohm, complex(errors.r[branch], errors.x[branch])
             )
         linear, odd = fit.linear.as_estimated(), np.zeros_like(section.real)
-        is_part = not (section.is_first and section.real.all())
-        if is_part:
+        if not section.is_whole_feeder:
             linear, odd = without_local_misfits(linear)
         self.radiality.append(check_radiality(fit, linear))
         self.misfit_ends.append(ends_of_misfit(linear))
-        if is_part and not self.radiality[-1].passed:
+        if not (section.is_whole_feeder or self.radiality[-1].passed):
             self.unexplained.update(compress(keys, estimate.feeds.sum(axis=1) > 1))
         self.flags += remarks.misplaced_flags(
             compress(estimate.observed.meter_ids, odd & section.real)

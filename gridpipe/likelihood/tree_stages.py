@@ -149,7 +149,7 @@ class _Search:
         return fit
 
     def _finish(self, section: Section) -> Estimate:
-        found = finish_tree(self._grow(section))
+        found = finish_tree(self._grow(section), section.is_whole_feeder)
         estimate, shown = found.fit.estimate, section.shows(found.fit.estimate)
         keys = branch_keys(estimate.feeds[shown], section.keys)
         for key, confidence in zip(keys, found.confidence[shown], strict=True):

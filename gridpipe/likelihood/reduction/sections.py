@@ -57,6 +57,10 @@ class Section:
     keys: Keys
 
     @property
+    def is_whole_feeder(self) -> bool:
+        return self.is_first and bool(self.real.all())
+
+    @property
     def real_channels(self) -> Bools:
         """(the feeder's channels,): those that are here as themselves."""
         real = np.append(self.real, True)[self.estimate.observed.meter]  # NO_METER is the head

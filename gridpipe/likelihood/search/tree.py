@@ -66,11 +66,12 @@ def sketch_tree(start: Estimate, prior: Prior) -> Fit:
     return _settle(start.tidied(), prior, None, rough=True)
 
 
-def finish_tree(fit: Fit) -> Found:
+def finish_tree(fit: Fit, whole_feeder: bool) -> Found:
     """Search with each line's asymmetry and the final costs, and merge the doubtful branches.
 
     The asymmetry can bend to fit a wrong tree, and then holds it in place. So if a misfit is left,
-    a second tree is grown under the priors that the first has taught, and the better is kept.
+    a second tree is grown under the priors that the first has taught, and the better is kept. A
+    section's misfit mostly comes from subtrees that belong elsewhere, which no tree of it mends.
     """
     usual = Services.of(fit.tree_fit()).share >= 1 / 2
     service_cost = USUAL_SERVICE_COST if usual else BRANCH_COST
@@ -79,7 +80,8 @@ def finish_tree(fit: Fit) -> Found:
     )
     last = partial(search_step, thorough=True)
     fit = iterate(fit.estimate, prior, fit.linear, search=last)
-    if fit.estimate.phasing.several_phases and fit.linear.as_estimated().lacks_fit:
+    can_bend = whole_feeder and fit.estimate.phasing.several_phases
+    if can_bend and fit.linear.as_estimated().lacks_fit:
         fresh = _fresh_tree(fit, fit.prior)
         rival = iterate(fresh, fit.prior, fit.linear, weighting=Linearised.annealed, search=last)
         fit = _better(fit, rival)
