@@ -116,12 +116,12 @@ class _Joiner:
 
     def __init__(self, series: Singles, seen: Bools, kind: Ints) -> None:
         self.series, self.kind = series, kind.tolist()
+        self.step = series.shape[2] // SEARCH_SAMPLES + 1
         self.parent, self.slot = list(range(len(series))), list(range(len(series)))
         self.impedance, self.meters = [0j] * len(series), [1] * len(series)
         self.gram = (series @ series.mT).astype(float)
         self.noise = self._fill_and_measure_noise(seen)
         self.gram = (series @ series.mT).astype(float)
-        self.step = series.shape[2] // SEARCH_SAMPLES + 1
         self.voltages = list(series[:, 0, :: self.step].copy())
         self.near: dict[int, list[int]] = {}
         self.queue: list[tuple[float, int, int, complex, complex]] = []
@@ -131,7 +131,7 @@ class _Joiner:
 
         Each one's two loads count as one regressor here, in the mix that its voltage follows.
         """
-        series = self.series[slots, :, :: self.series.shape[2] // SEARCH_SAMPLES + 1]
+        series = self.series[slots, :, :: self.step]
         mix = solve_each(self.gram[slots, 1:, 1:], self.gram[slots, 1:, 0]).astype(np.float32)
         voltage, load = series[:, 0], np.einsum("mk,mkt->mt", mix, series[:, 1:])
         load /= np.maximum(np.linalg.norm(load, axis=1, keepdims=True), 1e-30)
