@@ -124,7 +124,11 @@ def test_a_large_feeder_with_gaps_is_found():
 @pytest.mark.integration
 @pytest.mark.parametrize(
     ("network", "wiring", "head"),
-    [("random", "single-phase", False), ("north-american", "balanced", True)],
+    [
+        ("random", "single-phase", True),
+        ("random", "single-phase", False),
+        ("north-american", "balanced", True),
+    ],
 )
 def test_a_large_feeder_of_single_phase_meters_is_found(network, wiring, head):
     model, score = learn_and_score(network, customers=220, wiring=wiring, head=head, seed=2)
