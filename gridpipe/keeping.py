@@ -58,7 +58,7 @@ def reason_to_search(samples: MeterSamples, current: CurrentTree, has_failed: bo
 
 
 def _fits_worse(samples: MeterSamples, feeder: Feeder, is_new: np.ndarray) -> bool:
-    new = samples.at(is_new).with_a_voltage().without_taps(feeder)
+    new = samples.at(is_new).with_a_voltage().without_steps(feeder)
     if not len(new.times):
         return False
     prediction = feeder.predict(new.filled_power_va(), new.voltage_v)

@@ -136,11 +136,11 @@ class MeterSamples:
         """(samples, channels): the loads, with what was not measured estimated by `fill_gaps`."""
         return fill_gaps(self.times, self.p_w, self.q_var, channels)
 
-    def without_taps(self, feeder: Feeder) -> "MeterSamples":
-        """The voltages as they would be if each regulator stayed at its mean ratio."""
-        if feeder.taps.empty:
+    def without_steps(self, feeder: Feeder) -> "MeterSamples":
+        """The voltages as they would be if each regulator and capacitor stayed at its mean."""
+        if feeder.taps.empty and feeder.switchings.empty:
             return self
-        return replace(self, voltage_v=self.voltage_v / feeder.tap_factors(self.times))
+        return replace(self, voltage_v=self.voltage_v / feeder.step_factors(self.times))
 
     def on_tree(
         self, root_bus: str, from_bus: ArrayLike, to_bus: ArrayLike, bus: ArrayLike

@@ -102,7 +102,7 @@ def referred_truth(simulation, *, std_share=0.02):
 
 
 def model_of(samples, feeder):
-    prediction = feeder.predict(samples.filled_power_va(), samples.without_taps(feeder).voltage_v)
+    prediction = feeder.predict(samples.filled_power_va(), samples.without_steps(feeder).voltage_v)
     fit = FinalFit(feeder, prediction, Findings())
     return assemble_model(samples, Topology(feeder, samples.findings), fit)
 

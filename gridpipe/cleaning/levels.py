@@ -1,9 +1,10 @@
 """Each channel's voltage level, from what it usually reads.
 
 1. The channels are cut into bands of like voltage.
-2. The band with most customers gets the standard level that fits it.
-3. Each other band is on a level that such a feeder can have, or else has a fault of scale.
-4. A `nominal_v` in the register overrides all that.
+2. The band with most customers is tried on each standard level that is near it.
+3. Each other band is then on a level that such a feeder can have, or else has a fault of scale.
+4. Of those trials, the one that fits the whole feeder best is taken.
+5. A `nominal_v` in the register overrides all that.
 
 Voltages are compared by the log of their ratio.
 """
@@ -18,7 +19,6 @@ import pandas as pd
 from gridpipe.arrays import Ints
 from gridpipe.cleaning import robust
 from gridpipe.network.levels import (
-    AMERICAN_PRIMARY_V,
     AMERICAN_V,
     EUROPEAN_V,
     LOW_V,
@@ -26,7 +26,10 @@ from gridpipe.network.levels import (
     MEDIUM_V,
     ROOT_3,
     SPLIT_PHASE_V,
+    STANDARD_TOLERANCE,
+    is_american,
     nominal_voltage,
+    off_nominal,
 )
 
 # Usual voltages this far apart, with none between, may be on different levels. Those of 208, 240
@@ -44,6 +47,9 @@ TOLERANCE = 0.07
 ROUNDED = 0.01
 # Voltages are meant to be from phase to neutral, so a line-to-line level must fit this much better.
 LINE_PENALTY = 0.03
+# In the same terms: the cost of each further level or fault of scale, and of a band whose levels
+# go against its meters' recorded phases or the region's custom.
+LEVEL_PENALTY, CONTRADICTION_PENALTY = 0.05, 0.2
 # A primary runs at about this much over its nominal voltage, per unit, and over its customers'.
 PRIMARY_PU, PRIMARY_OVER_CUSTOMERS = 1.02, 1.01
 # What a meter behind a voltage transformer reads at the nominal voltage.
@@ -106,7 +112,7 @@ def choose_levels(channels: pd.DataFrame, bands: list[Band]) -> list[ChannelLeve
 
     channels: as in `MeterSamples`, with each one's `usual_v` and its `nominal_v` or NaN.
     """
-    main, *others = bands
+    main = bands[0]
     usual_v, nominal_v = channels["usual_v"].to_numpy(), channels["nominal_v"].to_numpy()
     stated = {
         channel: _stated_level(usual_v[channel], nominal_v[channel])
@@ -118,16 +124,47 @@ def choose_levels(channels: pd.DataFrame, bands: list[Band]) -> list[ChannelLeve
         for level in dict.fromkeys(stated.values())
         if level in (*STANDARD, ChannelLevel(level.base_v))
     ]
+    given = _nearest(main.usual_v, known)
+    trials = (
+        _levels_beside(customers, channels, bands, stated, known)
+        for customers in ([given] if given else _main_levels(channels, bands))
+    )
+    return min(trials, key=lambda levels: _misfit(levels, channels, bands))
+
+
+def _main_levels(channels: pd.DataFrame, bands: list[Band]) -> list[ChannelLevel]:
+    """Those that the band with most customers may be on.
+
+    It is line to line only if there are other levels to bear that out, or the records say so.
+    """
+    main = bands[0]
+    on_pairs = (channels["recorded_phase"].iloc[main.channels].str.len() == 2).mean() > 0.5
+    may_be_line = on_pairs or any(_nearest(band.usual_v, STANDARD) for band in bands[1:])
+    near = [
+        level
+        for level in STANDARD
+        if _apart(main.usual_v, level.nominal_reading_v)
+        < (TOLERANCE * may_be_line if level.line_to_line else STANDARD_TOLERANCE)
+    ]
+    return near or [ChannelLevel(nominal_voltage(main.usual_v))]
+
+
+def _levels_beside(
+    customers: ChannelLevel,
+    channels: pd.DataFrame,
+    bands: list[Band],
+    stated: dict[int, ChannelLevel],
+    known: list[ChannelLevel],
+) -> list[ChannelLevel]:
+    """By channel, if the band with most customers is on that level."""
+    (main, *others), usual_v = bands, channels["usual_v"].to_numpy()
     head = next((band for band in bands if band.has_head), None)
-    customers = _nearest(main.usual_v, known) or _main_level(channels, bands, head, stated)
     has_primary = records_transformers(channels) or any(
         level.base_v > MEDIUM_FROM_V for level in stated.values()
     )
     possible = _possible_levels(customers, main, head, has_primary)
     has_primary |= head is not None and head.usual_v > MEDIUM_FROM_V
-
-    levels = [customers] * len(channels)
-    known.append(customers)
+    levels, known = [customers] * len(channels), [*known, customers]
     for band in others:
         lone = not has_primary and _is_lone_customer(channels, band, main, customers)
         level = _other_level(band, main, customers, known, possible, lone=lone)
@@ -137,35 +174,27 @@ def choose_levels(channels: pd.DataFrame, bands: list[Band]) -> list[ChannelLeve
     return [stated.get(channel, level) for channel, level in enumerate(levels)]
 
 
-def _main_level(
-    channels: pd.DataFrame, bands: list[Band], head: Band | None, stated: dict[int, ChannelLevel]
-) -> ChannelLevel:
-    """The level of the band with most customers. stated: by channel, those from `nominal_v`."""
-    main, own = bands[0], channels.iloc[bands[0].channels]
-    others = [level for band in bands[1:] if (level := _nearest(band.usual_v, STANDARD))]
-
-    # It is line-to-line only if other meters read its phases, or if that fits best and is likely.
-    if as_line := _nearest(main.usual_v, [level for level in STANDARD if level.line_to_line]):
-        likely = others or (own["recorded_phase"].str.len() == 2).mean() > 0.5
-        fits_best = _nearest(main.usual_v, STANDARD) == as_line
-        if ChannelLevel(as_line.base_v) in others or (likely and fits_best):
-            return as_line
-
-    usual_v = own["usual_v"]
-    source_v = usual_v[own["is_head"]].mean() if main.has_head else usual_v.quantile(NEAR_SOURCE)
-    primary = _nearest(head.usual_v, STANDARD) if head else None
-    primary = stated.get(int(channels["is_head"].argmax()), primary)
-    if head is None or primary is None or primary.base_v < MEDIUM_FROM_V:
-        return ChannelLevel(nominal_voltage(source_v))
-
-    # A primary that runs high lifts its customers too, as from 230 to near 240 V.
-    primary_pu = primary.scale * head.usual_v / primary.nominal_reading_v
-    base_v = nominal_voltage(source_v / np.fmax(primary_pu, 1))
-    # An American primary feeds no 230 V. But a head at ten times the customers' voltage may be a
-    # misplaced decimal point, unless a third level is there too.
-    may_be_slip = round(primary.base_v / SPLIT_PHASE_V) == 10 and len(others) < 2
-    american = nominal_voltage(primary.base_v) in AMERICAN_PRIMARY_V and not may_be_slip
-    return ChannelLevel(SPLIT_PHASE_V if american and base_v == EUROPEAN_V else base_v)
+def _misfit(levels: list[ChannelLevel], channels: pd.DataFrame, bands: list[Band]) -> float:
+    """The source should be near its nominal voltage, and every band about as high per unit."""
+    scale = np.array([level.scale / level.nominal_reading_v for level in levels])
+    per_unit, is_head = channels["usual_v"].to_numpy() * scale, channels["is_head"].to_numpy()
+    near_source = [np.quantile(per_unit[band.channels], NEAR_SOURCE) for band in bands]
+    head_pu = per_unit[is_head & ~np.isnan(per_unit)]
+    source_pu = head_pu.mean() if len(head_pu) else near_source[0]
+    apart = np.abs(np.log(np.divide(near_source, source_pu)))
+    apart[0] *= not bands[0].has_head
+    letters = channels["recorded_phase"].str.len().to_numpy()
+    against = (letters == 1) & [level.line_to_line for level in levels]
+    base_v = {level.base_v for level in levels}
+    # An American primary feeds no 230 V.
+    foreign = EUROPEAN_V in base_v and is_american(max(base_v))
+    return (
+        off_nominal(source_pu)
+        + np.nan_to_num(apart, nan=CONTRADICTION_PENALTY).sum()
+        + LINE_PENALTY * levels[bands[0].channels[0]].line_to_line
+        + LEVEL_PENALTY * len({(level.base_v, level.is_fault) for level in levels})
+        + CONTRADICTION_PENALTY * (against[bands[0].channels].mean() + foreign)
+    )
 
 
 def _possible_levels(

@@ -141,7 +141,8 @@ class Circuit:
                 "placeholders": self._placeholders(),
             }
         )
-        for name, z in zip("10", sequence_impedance(network.impedance_ohm), strict=True):
+        z1_ohm, z0_ohm = sequence_impedance(network.impedance_ohm)
+        for name, z in (("1", z1_ohm), ("0", np.where(given.z0_ohm == 0, z1_ohm, z0_ohm))):
             # A transformer's data are magnitudes, so it cannot take what is negative.
             z = np.where(network.kind == LINE, z, z.real.clip(min=0) + 1j * z.imag.clip(min=0))
             resistance = np.where(np.abs(z) < least_ohm, least_ohm, z.real)
@@ -154,7 +155,8 @@ class Circuit:
         return branches.assign(rating_va=np.where(recorded_va > 0, recorded_va, rating_va))
 
     def _placeholders(self) -> list[str]:
-        branches, no_zero_sequence = self.feeder.branches, not self.feeder.unbalanced
+        branches = self.feeder.branches
+        no_zero_sequence = (branches.z0_ohm == 0) | (not self.feeder.unbalanced)
         line = branches.kind != TRANSFORMER
         made_up = pd.DataFrame(
             {

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridpipe.arrays import Floats, Ints
+from gridpipe.arrays import Floats
 from gridpipe.likelihood.model.estimate import ROOT, Estimate, nest
 from gridpipe.likelihood.model.observations import NO_METER, Observations
 from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing, secondary_connections
 from gridpipe.network.feeder import Feeder
-from gridpipe.network.levels import EUROPEAN_V
 from gridpipe.network.phases import (
     ALL_PHASES,
     LAGGING,
@@ -41,29 +40,12 @@ def to_feeder(samples: MeterSamples, estimate: Estimate, phase_confidence: Float
         to_bus=[names[bus] for bus in range(len(parent))],
         bus=[names[bus] for bus in channel_bus],
     )
-    clock, phase = _as_wound(samples, estimate)
+    clock, phase = PhaseRecords.of(samples).as_wound(estimate.phasing, estimate.shifted)
     feeder = feeder.with_branches(clock=clock * estimate.shifts(feeds)).with_channels(
         phase=phase_names(phase, "ABC"),
         phase_confidence=np.where(estimate.phasing.phase == ALL_PHASES, np.nan, phase_confidence),
     )
     return with_estimate(replace(feeder, rotation=estimate.phasing.rotation), estimate)
-
-
-def _as_wound(samples: MeterSamples, estimate: Estimate) -> tuple[int, Ints]:
-    """The clock number of the delta-wye banks, and each channel's connection on its own level.
-
-    Only the records can tell the clock numbers apart. Without them it is the region's usual one.
-    """
-    phase, recorded = estimate.phasing.phase, PhaseRecords.of(samples).recorded
-    if not estimate.shifted.any():
-        return 0, phase
-    named = {
-        clock: np.where(
-            estimate.shifted, secondary_connections(estimate.phasing.rotation, clock)[phase], phase
-        )
-        for clock in (LEADING, LAGGING)[:: 1 if samples.reference_v == EUROPEAN_V else -1]
-    }
-    return max(named.items(), key=lambda each: np.count_nonzero(each[1] == recorded))
 
 
 def with_estimate(feeder: Feeder, estimate: Estimate) -> Feeder:

@@ -18,6 +18,7 @@ from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.model.priors import Prior, shows_reactance
 from gridpipe.likelihood.model.recorded import RecordedBranches
 from gridpipe.likelihood.model.residuals import OUTLIER_LIMIT
+from gridpipe.likelihood.model.switching import with_closer_effects
 from gridpipe.likelihood.reduction.sections import branch_keys, by_sections, is_large, meter_keys
 from gridpipe.likelihood.section_fit import FittedBranches, SectionFit, SectionFitter, best_branches
 from gridpipe.likelihood.threads import single_threaded
@@ -55,10 +56,15 @@ def refine_model(
         checks: tuple[Check, ...] = () if failed else (check_voltages(prediction, 0),)
         return FinalFit(feeder, prediction, Findings(checks))
 
-    samples = first.switching.removed_from(samples)
+    read, switching = samples, first.switching
+    samples = switching.removed_from(read)
     assumed, phase_records = ReactiveAssumptions.of(samples, options), PhaseRecords.of(samples)
     held_out, limit = held_out_samples(len(samples.times)), RESIDUAL_LIMITS[options.loss]
     observed = observe(samples, ~held_out, assumed.q_over_p, lags)
+    if is_large(observed) and switching.states.size:
+        switching = with_closer_effects(switching, to_estimate(observed, feeder))
+        samples = switching.removed_from(read)
+        observed = observe(samples, ~held_out, assumed.q_over_p, lags)
     prior = Prior.expecting(phase_records, assumed.x_over_r, 0)
     prior = replace(prior, gain_spread=topology.power_gain_spread)
     if topology.records:
@@ -106,7 +112,7 @@ def refine_model(
         assumed_x_over_r=None if feeder.branches.x_known.all() else assumed.x_over_r,
         converged=all(each.converged for each in fits),
         unmetered=tuple(load for each in fits for load in each.unmetered),
-        switching=first.switching,
+        switching=switching,
     )
 
 

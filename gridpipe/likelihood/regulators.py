@@ -1,129 +1,138 @@
-"""Where in the tree the regulators sit, and a word on the capacitors."""
+"""Where in the tree the regulators sit: the fewest that account for the devices' effects."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gridpipe.arrays import Bools, Floats
-from gridpipe.findings import SWITCHING, Note
 from gridpipe.likelihood.model.switching import STEP_RANGE
-from gridpipe.network import Network
+from gridpipe.network.devices import changes
 from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.patterns import Known, best_shunts, regulator_patterns
 from gridpipe.results import MeterSamples, Switching
 from gridpipe.text import fresh_names
 
 # Things on one bus that all lie beyond a regulator may share one, or each have their own.
 SHARED_CONFIDENCE = 0.5
+# A device is accounted for once this share of its effect is left. Misplaced meters leave some.
+LEFT_SHARE = 0.05
+# A bank has three units, and a state may be the difference between two banks' taps.
+UNITS_BEYOND_DEVICES = 3
+# Several levels usually mean taps, unless a capacitor leaves this much less of the effect.
+CLEARLY_BETTER = 0.3
 
 
 def place_regulators(samples: MeterSamples, feeder: Feeder, switching: Switching) -> Feeder:
-    """A regulator is the highest branch below which no meter follows the taps above it.
-
-    A zone is the part of the tree that follows the same taps. Each is searched for the buses at
-    which it ends, from the root down.
-    """
-    is_tap = ~switching.on_or_off
+    """With their `taps`, and with a branch for one that the tree has no branch for."""
+    if switching.on_or_off.all() or not len(feeder.branches):
+        return feeder
+    network, read = feeder.network, samples.has_voltage
+    patterns, source = regulator_patterns(network), Known.of(network, read)
+    squares = np.square(source.remove(switching.effects)).sum(axis=1)
+    missed = 1 - source.gains(patterns, switching.effects).max(axis=0) / squares
+    as_shunt = [best_shunts(network, each, source)[1].missed for each in switching.effects]
+    is_tap = ~switching.on_or_off & (as_shunt > CLEARLY_BETTER * missed)
     if not is_tap.any():
         return feeder
-    states, effects = switching.states[:, is_tap], switching.effects[is_tap].T
-    read = samples.has_voltage
-    names = fresh_names("R", (*samples.meter_ids, *feeder.network.buses))
-    response = feeder.network.source_response
-    share = response / response.sum(axis=1, keepdims=True)
+    states, effects = switching.states[:, is_tap], switching.effects[is_tap]
+    units = _in_banks(
+        _units(feeder, read, patterns, effects / np.sqrt(squares[is_tap, None])),
+        patterns,
+        len(feeder.branches),
+    )
+    own = patterns[units].toarray()
+    steps = np.linalg.lstsq(source.remove(own).T, source.remove(effects).T)[0]
+    left = source.remove(effects - steps.T @ own)
+    phase, branch = np.divmod(units, len(feeder.branches))
     phases = list(feeder.rotation) if feeder.unbalanced else [""]
-
-    # A zone's steps, (phases, devices), move its channels by `share @ steps`.
-    taps, zones = [], [(feeder.root_bus, _nearest_steps(feeder, read, share, effects))]
-    while zones:
-        top, steps = zones.pop()
-        beyond = effects - share @ steps
-        follows = read & (np.linalg.norm(beyond, axis=1) < STEP_RANGE[0])
-        for bus in _last_buses(feeder.network, top, follows, read & ~follows):
-            feeder, branch = _with_one_branch(feeder, bus, follows, read & ~follows, next(names))
-            end, network = feeder.branches.to_bus[branch], feeder.network
-            below = read & network.beyond(branch)[network.channel_bus]
-            own = _nearest_steps(feeder, below, share, beyond)
-            zones.append((end, steps + own))
-            for phase, step in zip(phases, own, strict=True):
-                if np.linalg.norm(step) > STEP_RANGE[0]:
-                    taps.append(_changes(samples.times, end, phase, np.exp(states @ step)))
+    names, taps = fresh_names("R", (*samples.meter_ids, *network.buses)), []
+    for each in np.unique(branch):
+        share = (
+            network.phase_shares[:, phase[branch == each]]
+            if feeder.unbalanced
+            else np.ones((len(read), 1))
+        )
+        moved = share @ steps[branch == each] * read[:, None]
+        feeder, bus = _with_own_branch(feeder, each, left.T, moved, next(names))
+        for unit in np.flatnonzero(
+            (branch == each) & (np.abs(steps).max(axis=1) > STEP_RANGE[0] / 2)
+        ):
+            ratio = np.exp(states @ steps[unit])
+            taps.append(
+                changes(samples.times, "ratio", ratio, to_bus=bus, phase=phases[phase[unit]])
+            )
     if not taps:
         return feeder
-    table = pd.concat(taps).sort_values("timestamp", kind="stable", ignore_index=True)
-    return replace(feeder, taps=table)
+    return replace(
+        feeder, taps=pd.concat(taps).sort_values("timestamp", kind="stable", ignore_index=True)
+    )
 
 
-def _nearest_steps(feeder: Feeder, among: Bools, share: Floats, effects: Floats) -> Floats:
-    """(phases, devices): as the channels nearest to the root show them, one for each phase."""
-    network, channels = feeder.network, np.flatnonzero(among)
-    depth = np.r_[0, network.layers][network.channel_bus]
-    chosen: list[int] = []
-    for channel in channels[np.lexsort((~feeder.channels.is_head[among], depth[among]))]:
-        if len(chosen) == share.shape[1]:
-            break
-        if np.linalg.matrix_rank(share[[*chosen, channel]]) > len(chosen):
-            chosen.append(channel)
-    return np.linalg.lstsq(share[chosen], effects[chosen])[0].astype(float)
+def _units(feeder: Feeder, read: Bools, patterns: sparse.csr_array, effects: Floats) -> list[int]:
+    """Rows of the patterns, by forward selection. After each step, every one is chosen anew."""
+
+    def known(units: list[int]) -> Known:
+        return Known.of(feeder.network, read, patterns[units].toarray())
+
+    def best_beside(units: list[int]) -> int:
+        return int(known(units).gains(patterns, effects).sum(axis=1).round(9).argmax())
+
+    def left(units: list[int]) -> float:
+        return float(np.square(known(units).remove(effects)).sum(axis=1).max())
+
+    units: list[int] = []
+    while left(units) > LEFT_SHARE and len(units) < len(effects) + UNITS_BEYOND_DEVICES:
+        units.append(best_beside(units))
+        for _ in range(2 * len(units)):
+            units = [*units[1:], best_beside(units[1:])]
+    return list(dict.fromkeys(units))
 
 
-def _changes(times: pd.DatetimeIndex, bus: str, phase: str, ratio: Floats) -> pd.DataFrame:
-    """Rows of `Feeder.taps`."""
-    table = pd.DataFrame({"timestamp": times, "to_bus": bus, "phase": phase, "ratio": ratio})
-    return table[table["ratio"].diff() != 0]
+def _in_banks(units: list[int], patterns: sparse.csr_array, branches: int) -> np.ndarray:
+    """A unit fits anywhere between two laterals of its phase. It goes where most others can."""
+    size = patterns.sum(axis=1)
+    places = {}
+    for unit in units:
+        same = np.isclose(size, size[unit]) & np.isclose(
+            patterns @ (patterns[[unit]].toarray()[0] != 0), size[unit]
+        )
+        places[unit] = set(np.flatnonzero(same.reshape(-1, branches)[unit // branches]).tolist())
+    placed = []
+    while places:
+        branch = Counter(each for own in places.values() for each in sorted(own)).most_common(1)[0][
+            0
+        ]
+        placed += [unit - unit % branches + branch for unit in places if branch in places[unit]]
+        places = {unit: own for unit, own in places.items() if branch not in own}
+    return np.array(placed)
 
 
-def _holding(network: Network, channels: Bools) -> Bools:
-    """(buses,): whether any of the marked channels is at or below each."""
-    return network.count_fed(network.channel_bus[channels]) > 0
+def _with_own_branch(
+    feeder: Feeder, branch: int, left: Floats, moved: Floats, name: str
+) -> tuple[Feeder, str]:
+    """If other things on the branch's first bus follow its taps too, a new branch feeds them all.
 
-
-def _last_buses(network: Network, top: str, follows: Bools, others: Bools) -> list[str]:
-    """The buses of a zone on which something outside it hangs."""
-    inside, outside = _holding(network, follows), _holding(network, others)
-    below = network.beyond(network.buses.index(top) - 1) | (top == network.buses[0])
-    last = np.zeros(len(inside), dtype=bool)
-    last[network.parent[(outside & ~inside)[1:]]] = last[network.channel_bus[others]] = True
-    return [network.buses[bus] for bus in np.flatnonzero(last & inside & below)]
-
-
-def _with_one_branch(
-    feeder: Feeder, bus: str, follows: Bools, others: Bools, name: str
-) -> tuple[Feeder, int]:
-    """The feeder in which one branch feeds all that leaves the zone at this bus, and that branch.
-
-    Where several things leave, or a meter does, that is a new one, to a bus of this name.
+    left, moved: (channels, devices), what is unexplained, and what the taps would add to each.
+    Also gives the bus behind the regulator.
     """
     network, branches, channels = feeder.network, feeder.branches, feeder.channels
-    leaves = (_holding(network, others) & ~_holding(network, follows))[1:]
-    leaving = (branches.from_bus == bus) & leaves
-    meters = (channels.bus == bus) & np.isin(channels.meter_id, channels.meter_id[others])
-    if leaving.sum() == 1 and not meters.any():
-        return feeder, int(leaving.argmax())
+    better = (left * moved).sum(axis=1) - np.square(moved).sum(axis=1) / 2
+    bus = branches.from_bus[branch]
+    by_bus = np.bincount(network.channel_bus, better, len(network.buses))
+    follows = (branches.from_bus == bus) & (network.subtree_sums(by_bus)[1:] > 0)
+    by_meter = pd.Series(better).groupby(channels.meter_id).transform("sum").to_numpy()
+    meters = (channels.bus == bus) & channels.is_customer & (by_meter > 0)
+    follows[branch] = True
+    if follows.sum() == 1 and not meters.any():
+        return feeder, branches.to_bus[branch]
     new = Branches.of(
         from_bus=[bus], to_bus=[name], base_v=feeder.reference_v, confidence=SHARED_CONFIDENCE
     )
     return replace(
         feeder,
-        branches=branches.assign(from_bus=np.where(leaving, name, branches.from_bus)) + new,
+        branches=branches.assign(from_bus=np.where(follows, name, branches.from_bus)) + new,
         channels=channels.assign(bus=np.where(meters, name, channels.bus)),
-    ), len(branches)
-
-
-def capacitor_notes(samples: MeterSamples, switching: Switching) -> tuple[Note, ...]:
-    notes = []
-    for device in np.flatnonzero(switching.on_or_off):
-        state, effect = switching.states[:, device], switching.effects[device]
-        most = np.abs(effect).argmax()
-        times = np.count_nonzero(np.diff(state > (state.min() + state.max()) / 2))
-        notes.append(
-            Note(
-                "finding",
-                f"Something without a meter switched {times} times, most likely a capacitor, or "
-                "else a large load or a regulator. It moves the voltage most at meter "
-                f"{samples.channels['meter_id'].iloc[most]}, by {abs(effect[most]):.1%}. Its steps "
-                "were taken out before the fit, and it is not in the model.",
-                SWITCHING,
-            )
-        )
-    return tuple(notes)
+    ), name

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridpipe.arrays import Floats
-from gridpipe.findings import SWITCHING, Findings, Note
+from gridpipe.findings import Findings, Note
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.as_feeder import to_estimate, to_feeder
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
@@ -28,7 +28,7 @@ from gridpipe.likelihood.reduction.sections import (
     is_large,
     meter_keys,
 )
-from gridpipe.likelihood.regulators import capacitor_notes, place_regulators
+from gridpipe.likelihood.regulators import place_regulators
 from gridpipe.likelihood.search.phase_choice import choose_phasing
 from gridpipe.likelihood.search.relabel import relabellings
 from gridpipe.likelihood.search.start import estimate_shared, nothing_shared
@@ -36,7 +36,7 @@ from gridpipe.likelihood.search.tree import BRANCH_COST, finish_tree, grow_tree,
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.with_records import prepare_records, realign, recorded_start
-from gridpipe.network.feeder import no_taps
+from gridpipe.network.devices import no_taps
 from gridpipe.network.loads import POWER_LAGS
 from gridpipe.network.phases import ALL_PHASES
 from gridpipe.options import LearnOptions
@@ -110,12 +110,8 @@ def keep_first_tree(samples: MeterSamples, kept: FirstTree, options: LearnOption
 
 def keep_topology(samples: MeterSamples, first: FirstTree, kept: Topology) -> Topology:
     """An earlier window's, with the regulators' taps in this one."""
-    notes = tuple(note for note in kept.findings.notes if note.name != SWITCHING)
-    return replace(
-        kept,
-        feeder=place_regulators(samples, replace(kept.feeder, taps=no_taps()), first.switching),
-        findings=replace(kept.findings, notes=notes + capacitor_notes(samples, first.switching)),
-    )
+    feeder = place_regulators(samples, replace(kept.feeder, taps=no_taps()), first.switching)
+    return replace(kept, feeder=feeder)
 
 
 class _SectionSearch:
@@ -126,7 +122,7 @@ class _SectionSearch:
     """
 
     def __init__(self, observed: Observations, prior: Prior) -> None:
-        self.prior, self.named = prior, False
+        self.prior, self.named, self.turns = prior, False, prior.records.turns
         self.confidence: dict[int, float] = {}
         self.phase_confidence: Floats = np.ones(len(observed.meter))
         self.naming: Floats = np.ones(len(observed.meter))
@@ -148,11 +144,14 @@ class _SectionSearch:
     def _grow(self, section: Section) -> Fit:
         """The very first section is grown in full, and settles what the phases are called."""
         if self.named:
+            section = replace(section, records=replace(section.records, turns=self.turns))
             return sketch_tree(section.estimate, section.own(self.prior))
         fit, self.named = grow_tree(section.estimate, section.own(self.prior)), True
+        if fit.estimate.shifted.any():
+            self.turns = (section.records.best_turn(fit.estimate.phasing.phase),)
         linear = fit.linear.as_estimated().allowing_for_lack_of_fit()
         for lateral in relabellings(fit.estimate, linear, fit.prior):
-            self.naming = self.naming * lateral.confidence()[section.channel]
+            self.naming = self.naming * lateral.confidence(section.records)[section.channel]
         return fit
 
     def _finish(self, section: Section) -> Estimate:
@@ -236,7 +235,7 @@ def search_topology(
         f"power_lag_{lag}": weight for lag, weight in zip(POWER_LAGS, lag_weights, strict=True)
     }
     findings = Findings(
-        notes=notes + capacitor_notes(samples, first.switching),
+        notes=notes,
         flags=remarks.phase_flags(feeder.channels, prior.records),
         figures=figures | {"power_gain_spread": gain_spread},
     )

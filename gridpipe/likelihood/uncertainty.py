@@ -88,7 +88,7 @@ def _readout(fit: Fit) -> Floats:
     """(quantities, parameters): each branch's r1, then its x1, then each meter's path's r1."""
     estimate, system = fit.estimate, fit.posterior.system
     branch = np.nonzero(system.free)[0]
-    z1 = _reported(fit, z.basis(estimate.phases_fed(estimate.feeds)))[system.free]
+    z1 = _reported(fit, z.basis(estimate.loops(estimate.feeds)))[system.free]
     by_branch = np.zeros((len(estimate.feeds), len(system.start)), complex)
     by_branch[branch, np.arange(len(branch))] = z1
     return np.vstack([by_branch.real, by_branch.imag, _paths(estimate) @ by_branch.real])
@@ -100,16 +100,16 @@ def _draws(fit: Fit, excess: float, reactive_doubt: float) -> Complexes:
     Neighbours' errors largely cancel along a path, which their standard errors do not tell.
     """
     estimate, system = fit.estimate, fit.posterior.system
-    count, fed = int(system.free.sum()), estimate.phases_fed(estimate.feeds)
+    count, loops = int(system.free.sum()), estimate.loops(estimate.feeds)
     rng, coordinates = np.random.default_rng(count), np.zeros((ERROR_DRAWS, *system.free.shape))
     coordinates[:, system.free] = _correlated_normal(rng, fit.covariance[:count, :count])
     coordinates *= np.sqrt(excess)
-    errors = np.einsum("dec,ecpq->edpq", coordinates, z.basis(fed), optimize=True)
+    errors = np.einsum("dec,ecpq->edpq", coordinates, z.basis(loops), optimize=True)
     # Unmeasured reactive power moves all branches alike, in every section. So do snapshots at
     # different moments: the mean pair of meters misses about as much load as the pairs differ by.
     share = reactive_doubt * (1 - reactive_share(estimate, estimate.feeds))
     share = np.hypot(share, fit.snapshot_scatter) * _balanced_normal(np.random.default_rng(0), 1)
-    share += MODEL_ERROR * estimate.phasing.unbalanced * _balanced_normal(rng, len(fed))
+    share += MODEL_ERROR * estimate.phasing.unbalanced * _balanced_normal(rng, len(loops))
     if not estimate.phasing.unbalanced:
         errors = errors[:, :, :1, :1] * np.eye(3)
     errors += share.T[:, :, None, None] * estimate.matrices()[:, None]

@@ -9,10 +9,13 @@ from gridpipe.findings import Check, Findings, Note, UnmeteredLoad
 from gridpipe.model.alerts.faults import explained_by, find_faults
 from gridpipe.model.alerts.limits import overloads
 from gridpipe.model.alerts.table import Alert, alert_table
+from gridpipe.model.answers.voltages import ready_to_predict
 from gridpipe.model.answers.window import describe_window
+from gridpipe.model.controls import with_regulators
 from gridpipe.model.details import Details, Window
 from gridpipe.model.grid_model import GridModel
 from gridpipe.model.levels import with_levels, with_mean_ratios, zero_sequence_notes
+from gridpipe.model.shunts import SwitchedLoad, with_fixed_capacitors, with_switched_capacitors
 from gridpipe.model.transformer_records import flag_wrong_transformers, with_named_transformers
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.prediction import Prediction
@@ -40,14 +43,21 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
     feeder, level_notes = with_levels(samples, fit.feeder, fit.prediction, on_record)
     feeder = with_recorded_supply(with_named_transformers(samples, feeder), topology.supply)
     findings = topology.findings + fit.findings + _check_convergence(fit.prediction)
+    # The fit took every mean ratio as 1, so its offsets still hold them. The window needs those.
+    prediction, window, switched = fit.prediction, Window(), list[SwitchedLoad]()
+    offset_v = np.where(samples.has_voltage, prediction.offset_v, np.nan)
+    unloaded_v = prediction.source_v.mean(axis=0)
+    if fit.switching and len(feeder.branches):
+        feeder, switched, of_switched = with_switched_capacitors(feeder, samples, fit.switching)
+        feeder, of_fixed = with_fixed_capacitors(
+            feeder, np.log1p(offset_v / unloaded_v), samples.times[0]
+        )
+        findings += Findings(notes=of_switched + of_fixed)
     findings += Findings(
         notes=level_notes + zero_sequence_notes(feeder) + _unmetered_notes(fit.unmetered, feeder),
         flags=flag_wrong_places(corrections) + flag_wrong_transformers(samples, feeder),
     )
 
-    # The fit took every mean ratio as 1, so its offsets still hold them. The window needs those.
-    prediction, window = fit.prediction, Window()
-    offset_v = np.where(samples.has_voltage, prediction.offset_v, np.nan)
     predicted = samples.at(np.isin(np.arange(len(samples.times)), prediction.rows))
     lag_weights, alerts = topology.power_lag_weights, list[Alert]()
     if findings.failures:
@@ -60,12 +70,15 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
         alerts += overloads(feeder, read, loading)
     snapshot = _snapshot(predicted, prediction)
     feeder = _at_snapshot(feeder, predicted, prediction, snapshot)
-    feeder = with_mean_ratios(feeder, offset_v, prediction.source_v.mean(axis=0))
+    feeder = with_mean_ratios(feeder, offset_v, unloaded_v)
+    feeder = with_regulators(feeder, samples.times)
+    if not findings.failures:
+        feeder = ready_to_predict(feeder, samples.with_a_voltage())
 
     prediction = _as_read(prediction, feeder, predicted.times)
     squares = pd.DataFrame((predicted.voltage_v - prediction.predicted_v) ** 2)
     feeder = feeder.with_channels(error_v=np.sqrt(squares.mean()))
-    faults = find_faults(every, feeder, fit, lag_weights, on_record)
+    faults = find_faults(every, feeder, fit, lag_weights, on_record, switched)
     findings = explained_by(faults, findings, samples.times[0])
     details = Details(
         meter_ids=samples.meter_ids,
@@ -157,8 +170,8 @@ def _at_snapshot(feeder: Feeder, samples: MeterSamples, prediction: Prediction, 
 
 
 def _as_read(prediction: Prediction, feeder: Feeder, times: pd.DatetimeIndex) -> Prediction:
-    """With the regulators' steps, and with the mean ratios in the voltages without load."""
-    steps, by_ratios_v = feeder.tap_factors(times), prediction.offset_v - feeder.channels.offset_v
+    """With the devices' steps, and with the mean ratios in the voltages without load."""
+    steps, by_ratios_v = feeder.step_factors(times), prediction.offset_v - feeder.channels.offset_v
     return replace(
         prediction,
         predicted_v=prediction.predicted_v * steps,

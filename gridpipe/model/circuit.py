@@ -20,7 +20,7 @@ DELTA_WYE_ERROR_SHARE = 0.5
 
 def build_circuit(feeder: Feeder, details: Details) -> Circuit:
     """The model at its snapshot."""
-    circuit = Circuit(with_separate_regulators(feeder.with_taps_at(details.snapshot_time)))
+    circuit = Circuit(with_separate_regulators(feeder.with_settings_at(details.snapshot_time)))
     circuit = _with_windings(circuit, details.voltage_error_v / details.nominal_v)
     notes = _notes(feeder, details) + circuit.notes
     if not circuit.flow.converged.all():

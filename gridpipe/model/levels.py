@@ -8,6 +8,7 @@ import pandas as pd
 from gridpipe.arrays import Bools, Floats
 from gridpipe.findings import Note
 from gridpipe.model import transformers as hidden
+from gridpipe.model.banks import with_banks
 from gridpipe.model.transformers import TransformerPlaces, find_transformers
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
 from gridpipe.network.feeder import Branches, Feeder
@@ -37,6 +38,7 @@ def with_levels(
         clock=branches.clock * is_transformer,
         transformer_confidence=np.where(is_transformer, confidence, np.nan),
     )
+    feeder = with_banks(feeder, channels, places.recorded)
     feeder = _with_unseen_transformers(feeder, places.unseen, samples.meter_ids)
     feeder = _without_mutuals(_with_base_voltages(feeder, channels, places.primary_v))
     return feeder, _notes(places, list(channels["meter_id"][places.unseen].unique()))
@@ -91,6 +93,7 @@ def _without_mutuals(feeder: Feeder) -> Feeder:
     """From a single-phase transformer down, z1 and z0 are both the loop's impedance.
 
     Nor does a three-phase transformer have a mutual impedance, unless the readings showed one.
+    A line whose loads all reach it through delta windings has no zero-sequence drop.
     """
     if not feeder.unbalanced:
         return feeder
@@ -98,10 +101,12 @@ def _without_mutuals(feeder: Feeder) -> Feeder:
     single = (transformer >= 0) & (network.phases_fed[transformer + 1].sum(axis=1) == 1)
     to_neutral = (network.channel_phase >= 0) & ~network.between_phases
     no_neutral = network.count_fed(network.channel_bus[to_neutral])[1:] == 0
+    past_delta = network.path_sums(network.delta)
+    seen = network.count_fed(network.channel_bus[to_neutral & ~past_delta[network.channel_bus]])
+    three_wire = ~no_neutral & (seen[1:] == 0) & ~past_delta[1:]
     new = feeder.branches.as_loops(single)
-    new = new.assign(
-        z0_ohm=np.where(no_neutral & (new.kind == TRANSFORMER), new.z1_ohm, new.z0_ohm)
-    )
+    z0_ohm = np.where(no_neutral & (new.kind == TRANSFORMER), new.z1_ohm, new.z0_ohm)
+    new = new.assign(z0_ohm=z0_ohm * ~three_wire)
 
     # The error of a path's resistance stays the same share of it.
     before, after = (
@@ -153,6 +158,7 @@ def with_mean_ratios(feeder: Feeder, offset_v: Floats, unloaded_v: Floats) -> Fe
 
     The stages take every ratio as 1, so a tap off its nominal place is left in the meters' offsets.
     Those also hold the meters' own errors, which a transformer with few meters therefore takes on.
+    What the capacitors add stays in the offsets.
 
     offset_v: (channels,), how much higher than the fit each reads; NaN without a voltage.
     unloaded_v: (channels,), what each would read without load.
@@ -162,6 +168,7 @@ def with_mean_ratios(feeder: Feeder, offset_v: Floats, unloaded_v: Floats) -> Fe
         return feeder.with_channels(offset_v=np.nan_to_num(offset_v))
     share, bus = network.phase_shares, network.channel_bus
     log_ratio, left = np.zeros((len(network.buses), 3)), np.log1p(offset_v / unloaded_v)
+    left -= feeder.capacitor_rise
 
     def settle(at: int, below: Bools, witnesses: Bools) -> None:
         log_ratio[at] = _phase_medians(left[witnesses], share[witnesses])
@@ -180,6 +187,7 @@ def with_mean_ratios(feeder: Feeder, offset_v: Floats, unloaded_v: Floats) -> Fe
     means = pd.Series(left[served]).groupby(transformer[served]).mean().fillna(0)
     log_ratio[means.index + 1] += means.to_numpy()[:, None]
     left[served] -= log_ratio[transformer[served] + 1, 0]
+    left += feeder.capacitor_rise
 
     ratio, supply, taps = np.exp(log_ratio), feeder.supply, feeder.taps
     phase = [feeder.rotation.index(name) if name else 0 for name in taps["phase"]]

@@ -2,7 +2,9 @@
 
 A hidden Markov model runs down the tree. Each branch is primary, a transformer or secondary, in
 that order along every path. It shows its state by its resistance beside the load that it feeds,
-and by its X/R. Each meter's own level says on which side of a transformer it must be.
+and by its X/R. Each meter's own level says on which side of a transformer it must be, and the
+transformers on record which meters are likely to share one. A town and a farming district differ in
+their spans and their transformers' sizes, so the model is run for each, and the likeliest is taken.
 """
 
 from dataclasses import dataclass
@@ -28,11 +30,11 @@ PRIMARY, TRANSFORMER, SECONDARY = range(3)
 PLACEHOLDER_PRIMARY_V = {120.0: 7200.0, SPLIT_PHASE_V: 7200.0, 277.0: 7200.0, 347.0: 14399.0}
 OTHER_PRIMARY_V = 6351.0
 
-# The typical resistance between two junctions of a primary, in its own ohms.
-PRIMARY_OHM = 0.3
+# The typical resistance between two junctions of a primary, in its own ohms: in town and country.
+PRIMARY_OHM = (0.3, 3.0)
 # A transformer's and a secondary's typical resistance, per unit on its size for each phase. That
 # size is its peak load and the VA given here, since neither comes smaller than some standard.
-TRANSFORMER_PU, TRANSFORMER_VA = 0.012, 15e3
+TRANSFORMER_PU, TRANSFORMER_VA = (0.012, 0.03), 15e3
 SECONDARY_PU, SECONDARY_VA = 0.005, 5e3
 # By state: the spread of log r, the typical X/R, and the spread of log X/R.
 R_SPREAD = np.array([1.5, 0.7, 1.3])
@@ -45,6 +47,8 @@ LOG_R_STEP = 0.2
 UNSEEN = 1e-3
 # The chance that a transformer on a North American primary gives 240 V on several phases.
 SEVERAL_PHASES = 1e-2
+# The share of meters that have the wrong transformer on record. At 1 the records say nothing.
+WRONG_RECORDS = (0.1, 0.4, 1.0)
 # How much likelier the records are to give a branch's kind rightly than wrongly.
 RECORDED_KIND_ODDS = 1e3
 # Levels within this factor, such as 230 and 240 V, can share a transformer.
@@ -61,6 +65,40 @@ PRIOR_ODDS = 1e-3
 
 
 @dataclass(frozen=True)
+class RecordedTransformers:
+    """fed: (branches, IDs), how many of each branch's meters have each ID on record.
+
+    share: (IDs,), of all the records. wrong: the share of them that is wrong.
+    """
+
+    fed: Floats
+    share: Floats
+    wrong: float
+
+    @classmethod
+    def of(cls, network: Network, channels: pd.DataFrame) -> list["RecordedTransformers"]:
+        """Under each of WRONG_RECORDS."""
+        own = channels.assign(bus=network.channel_bus).drop_duplicates("meter_id")
+        own = own[own["recorded_transformer"] != ""]
+        recorded, names = pd.factorize(own["recorded_transformer"])
+        at_bus = np.zeros((len(network.buses), len(names)), np.float32)
+        np.add.at(at_bus, (own["bus"], recorded), 1)
+        fed = network.subtree_sums(at_bus)
+        return [cls(fed[1:], fed[0] / len(own), wrong) for wrong in WRONG_RECORDS]
+
+    def log_fit(self, fed: Floats) -> Floats:
+        """(sets,): that each set of meters shares a transformer, against records drawn at random.
+
+        If n_k of its n meters name transformer k, that is the mean over k of
+        ((1 - wrong) / share_k + wrong)^n_k  wrong^(n - n_k).
+        """
+        if not len(self.share):
+            return np.zeros(len(fed))
+        named = special.logsumexp(fed * np.log1p((1 / self.wrong - 1) / self.share), axis=1)
+        return named + fed.sum(axis=1) * np.log(self.wrong) - np.log(len(self.share))
+
+
+@dataclass(frozen=True)
 class TransformerPlaces:
     """primary_v: the primary's voltage from phase to neutral; `assumed` if no meter reads it.
 
@@ -74,6 +112,7 @@ class TransformerPlaces:
     state: np.ndarray
     probability: Floats
     unseen: Bools
+    recorded: RecordedTransformers
 
 
 def find_transformers(
@@ -106,14 +145,19 @@ def find_transformers(
     branches = feeder.branches.as_loops(network.phases_fed[1:].sum(axis=1) == 1)
     evidence = _log_likelihoods(network, branches, power_va, reference_v, primary_v)
     level_v = np.where(on_primary | channels["one_leg"], np.nan, base_v)
-    evidence[:, TRANSFORMER] += _log_fit_of_levels(
+    of_transformer = _log_fit_of_levels(
         network, level_v, on_primary, american=known and primary_v in AMERICAN_PRIMARY_V
     )
-    evidence[np.isin(branches.to_bus, feeder.taps["to_bus"]), TRANSFORMER] += np.log(UNSEEN)
+    of_transformer[np.isin(branches.to_bus, feeder.taps["to_bus"])] += np.log(UNSEEN)
     if wound.any():
         stated = on_record.kind != ""
-        evidence[:, TRANSFORMER] += np.log(RECORDED_KIND_ODDS) * np.where(wound, 1, -1) * stated
-    state, probability, log_odds = _infer(network, evidence, on_primary)
+        of_transformer += np.log(RECORDED_KIND_ODDS) * np.where(wound, 1, -1) * stated
+    recorded = RecordedTransformers.of(network, channels)
+    by_records = np.column_stack([of_transformer + each.log_fit(each.fed) for each in recorded])
+    # Every kind of district, with every share of wrong records.
+    evidence = evidence.repeat(len(recorded), axis=2)
+    evidence[:, TRANSFORMER] += np.tile(by_records, len(PRIMARY_OHM))
+    state, probability, log_odds, trial = _infer(network, evidence, on_primary)
     bus_is_primary = np.r_[True, state == PRIMARY]
     placement = TransformerPlaces(
         float(primary_v),
@@ -121,6 +165,7 @@ def find_transformers(
         state,
         probability,
         bus_is_primary[network.channel_bus] & ~on_primary,
+        recorded[trial % len(recorded)],
     )
     mixed = (lower & ~is_head).any()
     if known or (
@@ -138,17 +183,18 @@ def _log_likelihoods(
     reference_v: float,
     primary_v: float,
 ) -> Floats:
-    """(branches, states): of each branch's own impedance, as measured."""
+    """(branches, states, districts): of each branch's own impedance, as measured."""
     phases = network.phases_fed[1:].sum(axis=1)
     load_va = np.zeros((len(network.buses), len(power_va)), np.complex64)
     np.add.at(load_va, network.channel_bus, power_va.T)
     peak_va = np.abs(network.subtree_sums(load_va)[1:]).max(axis=1) / phases.clip(min=1)
-    typical_ohm = reference_v**2 * np.column_stack(
-        [
-            np.full(len(phases), PRIMARY_OHM / primary_v**2),
-            TRANSFORMER_PU / (peak_va + TRANSFORMER_VA),
-            SECONDARY_PU / (peak_va + SECONDARY_VA),
-        ]
+    typical_ohm = reference_v**2 * np.stack(
+        np.broadcast_arrays(
+            np.divide(PRIMARY_OHM, primary_v**2),
+            np.outer(1 / (peak_va + TRANSFORMER_VA), TRANSFORMER_PU),
+            SECONDARY_PU / (peak_va[:, None] + SECONDARY_VA),
+        ),
+        axis=1,
     )
     r, x = branches.z1_ohm.real, branches.z1_ohm.imag
     r_std, x_std = np.nan_to_num([branches.r_std_ohm, branches.x_std_ohm])
@@ -156,13 +202,13 @@ def _log_likelihoods(
     r_std = np.hypot(r_std, LOG_R_STEP * r)
     log_r = np.arange(np.log(r.min(initial=1)) - 2, np.log(r.max(initial=1)) + 2, LOG_R_STEP)
     measured = -0.5 * ((np.exp(log_r) - r[:, None]) / r_std[:, None]) ** 2
-    expected = _log_density(log_r - np.log(typical_ohm)[:, :, None], R_SPREAD[:, None])
-    size = special.logsumexp(measured[:, None] + expected, axis=2)
+    expected = _log_density(log_r - np.log(typical_ohm)[..., None], R_SPREAD[:, None, None])
+    size = special.logsumexp(measured[:, None, None] + expected, axis=3)
 
     x = np.maximum(x, np.maximum(x_std, r / 100))
     spread = np.hypot(X_OVER_R_SPREAD, np.hypot(r_std / r, x_std / x)[:, None])
     ratio = _log_density(np.log((x / r)[:, None] / X_OVER_R), spread)
-    return size + np.where(branches.x_known[:, None], ratio, 0)
+    return size + np.where(branches.x_known[:, None], ratio, 0)[:, :, None]
 
 
 def _log_density(distance: Floats, spread: Floats) -> Floats:
@@ -187,13 +233,15 @@ def _log_fit_of_levels(
 
 def _infer(
     network: Network, evidence: Floats, on_primary: Bools
-) -> tuple[np.ndarray, Floats, float]:
+) -> tuple[np.ndarray, Floats, float, int]:
     """The sum-product pass under a primary root: the states, each branch's chance of being a
     transformer, and the log odds of that root against a secondary one.
+
+    evidence: (branches, states, trials). All is of the likeliest trial, whose number comes last.
     """
     customers = np.bincount(network.channel_bus[~on_primary], minlength=len(network.buses))
-    as_primary, as_secondary = customers * np.log(UNSEEN), np.zeros(len(network.buses))
-    given_primary = np.zeros(len(network.parent))
+    as_secondary, given_primary = np.zeros((2, len(network.buses), evidence.shape[2]))
+    as_primary = as_secondary + customers[:, None] * np.log(UNSEEN)
     for branch in reversed(network.downward):
         start, end = network.parent[branch], branch + 1
         as_transformer = evidence[branch, TRANSFORMER] + as_secondary[end]
@@ -201,13 +249,15 @@ def _infer(
         given_primary[branch] = np.exp(as_transformer - either)
         as_primary[start] += either - np.log(2)
         as_secondary[start] += evidence[branch, SECONDARY] + as_secondary[end]
+    best = as_primary[0].argmax()
+    given_primary = given_primary[:-1, best]
     crossed = network.path_sums(given_primary > 0.5)
     state = np.where(
         crossed[network.parent], SECONDARY, np.where(crossed[1:], TRANSFORMER, PRIMARY)
     )
     still_primary = np.exp(network.path_sums(np.log((1 - given_primary).clip(min=1e-300))))
-    log_odds = float(as_primary[0] - as_secondary[0])
-    return state, given_primary * still_primary[network.parent], log_odds
+    log_odds = float(as_primary[0, best] - as_secondary[0, best])
+    return state, given_primary * still_primary[network.parent], log_odds, int(best)
 
 
 def _is_shown(network: Network, branches: Branches, state: np.ndarray, expected: bool) -> bool:

@@ -11,7 +11,7 @@ The drop is per phase: a channel between two phases reads sqrt(3) times as much.
 import numpy as np
 from scipy import sparse
 
-from gridpipe.arrays import Complexes
+from gridpipe.arrays import Complexes, Ints
 from gridpipe.network.network import Network
 from gridpipe.network.phases import PHASORS, READING_PER_VOLT
 
@@ -58,3 +58,10 @@ def load_drops(
         some = slice(first, first + LOADS_AT_ONCE)
         drops[some] = (read.T @ per_load[:, some].toarray()).T
     return drops
+
+
+def injection_drops(network: Network, bus: Ints, connection: Ints) -> Complexes:
+    """(loads, channels): `load_drops` for further loads at these buses."""
+    count = len(network.channel_bus)
+    every = coupling(network.with_further_channels(bus, connection))
+    return load_drops(every[:, :count], network.impedance_ohm, every[:, count:])

@@ -21,6 +21,8 @@ from numpy.typing import ArrayLike
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints, Texts
 from gridpipe.network.columns import Columns, column
+from gridpipe.network.coupling import injection_drops
+from gridpipe.network.devices import Devices, no_switchings, no_taps, value_at
 from gridpipe.network.network import LINE, TRANSFORMER, Network
 from gridpipe.network.phases import phase_impedance, phase_numbers
 from gridpipe.network.prediction import Prediction, predict_voltages
@@ -137,6 +139,8 @@ class Channels(Columns):
 
     power_va, voltage_v: its load and its reading at the snapshot, a heavily loaded sample.
     mean_power_va: its mean load. The head draws nothing.
+    lowest_w, highest_w, unseen_response: the range of its load, and how load without a meter moves
+        its voltage. See `model/answers/unseen.py`.
     rated_room_w, rated_by: for export and import, the room within the ratings on its path and its
         fuse, and in words which of those sets it.
     """
@@ -163,6 +167,9 @@ class Channels(Columns):
     power_va: Complexes = column(complex, 0)
     voltage_v: Floats = column(float, np.nan)
     mean_power_va: Complexes = column(complex, 0)
+    lowest_w: Floats = column(float, 0)
+    highest_w: Floats = column(float, 0)
+    unseen_response: Floats = column(float, 0, (6,))
     rated_room_w: Floats = column(float, np.inf, (2,))
     rated_by: Texts = column(str, "", (2,))
 
@@ -193,11 +200,6 @@ class Supply:
     )
 
 
-def no_taps() -> pd.DataFrame:
-    types = {"timestamp": "datetime64[ns, UTC]", "to_bus": object, "phase": object, "ratio": float}
-    return pd.DataFrame(columns=list(types)).astype(types)
-
-
 @dataclass(frozen=True, eq=False)
 class Feeder:
     """Bus 0 is the root, and bus `e + 1` is the end of branch `e`.
@@ -207,6 +209,9 @@ class Feeder:
     rotation: the phases' names in positive sequence, "ABC" or "ACB".
     taps: `timestamp, to_bus, phase, ratio` in the order of time: each regulator's ratio from that
         time on. The phase is "" on a balanced feeder.
+    switchings: `timestamp, name, q_var`, likewise each capacitor's setting.
+    devices: the capacitors, and in a model the regulators too. The `network` has no capacitors.
+        What they do on average is in the channels' offsets.
     """
 
     feeder_id: str
@@ -217,6 +222,8 @@ class Feeder:
     channels: Channels
     rotation: str = "ABC"
     taps: pd.DataFrame = field(default_factory=no_taps)
+    switchings: pd.DataFrame = field(default_factory=no_switchings)
+    devices: Devices = field(default_factory=Devices)
 
     @cached_property
     def network(self) -> Network:
@@ -306,6 +313,7 @@ class Feeder:
             branches=branches.assign(from_bus=new(branches.from_bus), to_bus=new(branches.to_bus)),
             channels=self.channels.assign(bus=new(self.channels.bus)),
             taps=self.taps.assign(to_bus=new(self.taps["to_bus"])),
+            devices=self.devices.assign(bus=new(self.devices.bus)),
         )
 
     def predict(
@@ -319,23 +327,73 @@ class Feeder:
         """By branch and phase, a regulator's ratio at each of the times."""
         ratios = {}
         for (bus, name), taps in self.taps.groupby(["to_bus", "phase"]):
-            latest = pd.DatetimeIndex(taps["timestamp"]).searchsorted(times, side="right") - 1
             for phase in [self.rotation.index(name)] if name else range(3):
-                branch = self.network.buses.index(bus) - 1
-                ratios[branch, phase] = taps["ratio"].to_numpy()[latest.clip(min=0)]
+                ratios[self.network.buses.index(bus) - 1, phase] = value_at(taps, "ratio", times)
         return ratios
 
-    def tap_factors(self, times: pd.DatetimeIndex) -> Floats:
-        """(times, channels): each voltage over what it would be with the mean ratios."""
-        network, log_factor = self.network, np.zeros((len(times), len(self.channels)))
-        for (branch, phase), ratio in self.tap_ratios(times).items():
-            share = network.beyond(branch)[network.channel_bus] * network.phase_shares[:, phase]
-            log_factor += np.outer(np.log(ratio / network.ratio[branch, phase]), share)
-        return np.exp(log_factor)
+    def settings(self, times: pd.DatetimeIndex) -> Floats:
+        """(times, devices)."""
+        settings, devices = np.empty((len(times), len(self.devices))), self.devices
+        for k, (name, bus, phase) in enumerate(
+            zip(devices.name, devices.bus, devices.phase, strict=True)
+        ):
+            if devices.is_capacitor[k]:
+                own = self.switchings[self.switchings["name"] == name]
+                settings[:, k] = value_at(own, "q_var", times)
+            else:
+                own = self.taps[(self.taps["to_bus"] == bus) & (self.taps["phase"] == phase)]
+                settings[:, k] = np.log(value_at(own, "ratio", times))
+        return settings
 
-    def with_taps_at(self, time: pd.Timestamp) -> Self:
-        """With the regulators held as they stood at that time."""
-        ratio = self.branches.ratio.copy()
-        for place, (then,) in self.tap_ratios(pd.DatetimeIndex([time])).items():
-            ratio[place] = then
-        return replace(self.with_branches(ratio=ratio), taps=no_taps())
+    @cached_property
+    def with_device_channels(self) -> Network:
+        """The network with a further channel at each device."""
+        bus, phase = self.network.index(self.devices.bus), self.devices.phase
+        return self.network.with_further_channels(bus, phase_numbers(phase, self.rotation))
+
+    @cached_property
+    def device_effects(self) -> Floats:
+        """(devices, channels and devices): the rise in log voltage per unit of each's setting."""
+        network, devices = self.with_device_channels, self.devices
+        own = slice(len(self.channels), None)
+        bus, connection = network.channel_bus[own], network.channel_phase[own]
+        effects = injection_drops(network, bus, connection).imag.astype(float) / self.reference_v**2
+        for k in np.flatnonzero(~devices.is_capacitor):
+            share = 1 if connection[k] < 0 else network.phase_shares[:, connection[k]]
+            effects[k] = network.beyond(bus[k] - 1)[network.channel_bus] * share
+        return effects
+
+    @property
+    def capacitor_effects(self) -> Floats:
+        """(devices, channels): the same, and 0 for the regulators."""
+        if not self.devices.is_capacitor.any():
+            return np.zeros((len(self.devices), len(self.channels)))
+        return self.device_effects[:, : len(self.channels)] * self.devices.is_capacitor[:, None]
+
+    @property
+    def capacitor_rise(self) -> Floats:
+        """(channels,): what the capacitors add to the log voltages on average."""
+        return self.devices.mean @ self.capacitor_effects
+
+    @cached_property
+    def regulator_patterns(self) -> Floats:
+        """(units, channels), in the order of `tap_ratios`: the rise in log voltage per log ratio."""
+        network, units = self.network, self.tap_ratios(pd.DatetimeIndex([], tz="UTC"))
+        fed = [
+            network.beyond(e)[network.channel_bus] * network.phase_shares[:, p] for e, p in units
+        ]
+        return np.reshape(fed, (-1, len(self.channels)))
+
+    def step_factors(self, times: pd.DatetimeIndex) -> Floats:
+        """(times, channels): each voltage over what it would be with all devices at their means."""
+        taps = [ratio / self.network.ratio[unit] for unit, ratio in self.tap_ratios(times).items()]
+        by_taps = np.log(np.reshape(taps, (-1, len(times)))).T @ self.regulator_patterns
+        return np.exp(by_taps + (self.settings(times) - self.devices.mean) @ self.capacitor_effects)
+
+    def with_settings_at(self, time: pd.Timestamp) -> Self:
+        """With the devices held as they stood at that time, which is then their mean."""
+        ratio, then = self.branches.ratio.copy(), pd.DatetimeIndex([time])
+        for place, (own,) in self.tap_ratios(then).items():
+            ratio[place] = own
+        devices = self.devices.assign(mean=self.settings(then)[0])
+        return replace(self.with_branches(ratio=ratio), taps=no_taps(), devices=devices)

@@ -90,6 +90,14 @@ class Network:
         phase = phase_numbers(channels["phase"], rotation)
         return replace(self, channel_bus=self.index(channels["bus"]), channel_phase=phase)
 
+    def with_further_channels(self, bus: Ints, connection: Ints) -> Self:
+        """They come last."""
+        return replace(
+            self,
+            channel_bus=np.r_[self.channel_bus, bus],
+            channel_phase=np.r_[self.channel_phase, connection],
+        )
+
     def index(self, buses: Iterable[str]) -> Ints:
         """The numbers of the named buses."""
         number = {bus: i for i, bus in enumerate(self.buses)}

@@ -13,6 +13,7 @@ import pandas as pd
 
 from gridpipe.model.details import Extremes
 from gridpipe.network.columns import Columns
+from gridpipe.network.devices import Devices
 from gridpipe.network.feeder import ERROR_DRAWS, Branches, Channels, Feeder, Supply
 from gridpipe.network.source import SourceImpedance
 from gridpipe.store.tables import Stage, Tables
@@ -27,6 +28,8 @@ PARTS = {
     "power_va": (["p_kw", "q_kvar"], 1e3),
     "mean_power_va": (["mean_p_kw", "mean_q_kvar"], 1e3),
     "rated_room_w": (["rated_export_kw", "rated_import_kw"], 1e3),
+    "compensator_ohm": (["r_ohm", "x_ohm"], 1),
+    "unseen_response": ([f"unseen_{by}_{k}" for by in ("per_kw", "per_v") for k in "123"], 1),
     "rated_by": (["rated_export_by", "rated_import_by"], 1),
 }
 ERROR_PARTS = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
@@ -46,6 +49,10 @@ def encode_feeder(stage: Stage, feeder: Feeder) -> tuple[Tables, dict[str, Any]]
     }
     if len(feeder.taps):
         tables[f"{stage}_taps"] = feeder.taps
+    if len(feeder.switchings):
+        tables[f"{stage}_switchings"] = feeder.switchings
+    if len(feeder.devices):
+        tables[f"{stage}_devices"] = _frame(feeder.devices)
     if len(supply.branches):
         tables[f"{stage}_supply_branches"] = _frame(supply.branches)
     if branches.errors_ohm.any():
@@ -91,8 +98,12 @@ def decode_feeder(stage: Stage, tables: Tables, values: Mapping[str, Any]) -> Fe
         _rows(Channels, tables[f"{stage}_channels"]),
         values["rotation"],
     )
-    if f"{stage}_taps" in tables:
-        feeder = replace(feeder, taps=tables[f"{stage}_taps"])
+    feeder = replace(
+        feeder,
+        taps=tables.get(f"{stage}_taps", feeder.taps),
+        switchings=tables.get(f"{stage}_switchings", feeder.switchings),
+        devices=_rows(Devices, tables.get(f"{stage}_devices", pd.DataFrame())),
+    )
     if f"{stage}_impedance_errors" in tables:
         errors = tables[f"{stage}_impedance_errors"][ERROR_PARTS]
         errors_ohm = np.ascontiguousarray(errors, float).view(complex)

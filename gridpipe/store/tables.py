@@ -44,7 +44,8 @@ _NAMES_BY_TYPE = {
     TEXT: "feeder_id meter_id other_meter_id channel phase recorded_phase outcome reason "
     "from_bus to_bus bus conductor solver_status flags stage kind name message json "
     "transformer_id recorded_transformer line_id status recorded_from_bus recorded_bus recorded "
-    "learned rated_export_by rated_import_by export_limited_by import_limited_by power_labels",
+    "learned rated_export_by rated_import_by export_limited_by import_limited_by power_labels "
+    "signal",
     pa.int64(): "layer phases rows terminal draw",
     pa.bool_(): "is_head between_phases metered passed blocking is_high is_supply shared",
     pa.timestamp("us", "UTC"): "timestamp since",
@@ -158,6 +159,12 @@ TABLES = {
     ),
     "grid_model_transformers": StoredTable("grid_model", " ".join(TRANSFORMER_COLUMNS), pa.int64()),
     "grid_model_taps": StoredTable("grid_model", _TAPS),
+    "grid_model_switchings": StoredTable("grid_model", "timestamp name q_var"),
+    "grid_model_devices": StoredTable(
+        "grid_model",
+        "name kind bus phase step mean std lowest highest signal low high blur r_ohm x_ohm "
+        "echo hour",
+    ),
     "grid_model_branches": StoredTable("grid_model", f"from_bus to_bus {_IMPEDANCES}"),
     "grid_model_supply_branches": StoredTable("grid_model", f"from_bus to_bus {_IMPEDANCES}"),
     "grid_model_corrections": StoredTable("grid_model", " ".join(CORRECTION_COLUMNS)),

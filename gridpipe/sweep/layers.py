@@ -74,7 +74,7 @@ def fit_layers(
     """
     exact, branches = options.method == "laplacian", feeder.branches
     window = samples.with_earlier()
-    window = (window.with_zero_reactive() if exact else window).without_taps(feeder)
+    window = (window.with_zero_reactive() if exact else window).without_steps(feeder)
     latest, days = slice(-len(samples.times), None), Days(window.times)
     buses, layer_of = Buses(window, feeder, exact=exact), feeder.network.layers
     first_ohm, interval_h = np.c_[branches.z1_ohm, branches.z0_ohm], samples.interval_h

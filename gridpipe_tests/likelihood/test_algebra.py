@@ -66,7 +66,7 @@ def random_estimate(rng, connections=(0, 1, 2, -1)):
     estimate, feeds = Estimate.without_branches(six_meters()[0], phasing), binary_tree(rng, METERS)
     coordinates = rng.uniform(0, 0.3, (len(feeds), z.COORDINATES)) + np.eye(1, z.COORDINATES)
     coordinates[:, 4:] /= 10
-    impedance = z.to_matrices(coordinates, estimate.phases_fed(feeds))
+    impedance = z.to_matrices(coordinates, estimate.loops(feeds))
     gain = np.tile(rng.uniform(0.99, 1.01, METERS), (2, 1))
     return replace(estimate, feeds=feeds, impedance=impedance, gain=gain)
 

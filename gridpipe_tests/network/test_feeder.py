@@ -27,14 +27,14 @@ def regulated(phases, tapped, rotation="ABC"):
     "feeder",
     [regulated("", ""), regulated(list("BBAC"), "B"), regulated(["C", "C", "", "BC"], "C", "ACB")],
 )
-def test_tap_factors_agree_with_the_power_flow_at_each_tap(feeder):
+def test_step_factors_agree_with_the_power_flow_at_each_tap(feeder):
     def volts(feeder):
         return solve_power_flow(feeder.network, np.zeros((1, 4)), 230).channel_v[0]
 
-    solved = np.array([volts(feeder.with_taps_at(time)) for time in TIMES])
+    solved = np.array([volts(feeder.with_settings_at(time)) for time in TIMES])
 
     assert solved[:, 1] == pytest.approx(230 * np.array([1, 1, 1.05, 1.05]))
-    assert feeder.tap_factors(TIMES) * volts(feeder) == pytest.approx(solved, rel=2e-4)
+    assert feeder.step_factors(TIMES) * volts(feeder) == pytest.approx(solved, rel=2e-4)
 
 
 def test_renaming_buses_leaves_the_network_as_it_is():
@@ -44,7 +44,7 @@ def test_renaming_buses_leaves_the_network_as_it_is():
 
     assert renamed.network.buses == ("b", "a", "head", "c")
     assert list(renamed.network.channel_bus) == list(feeder.network.channel_bus)
-    assert renamed.tap_factors(TIMES) == pytest.approx(feeder.tap_factors(TIMES))
+    assert renamed.step_factors(TIMES) == pytest.approx(feeder.step_factors(TIMES))
 
 
 def test_rows_can_be_picked_and_joined_with_every_column_whole():

@@ -85,7 +85,7 @@ class Fit:
         for branch, first in enumerate(system.resistances):
             own = slice(first, first + system.free[branch].sum())
             clearest = np.linalg.solve(covariance[own, own], solution[own])
-            evidence = clearest @ solution[own] + TINY
+            evidence = abs(clearest @ solution[own]) + TINY
             variance[branch] = size[branch] ** 2 / evidence or variance[branch]
             to_sizes[branch, own] = clearest * np.sqrt(variance[branch] / evidence)
         return TreeFit(

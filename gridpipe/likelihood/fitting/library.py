@@ -53,7 +53,7 @@ def choose_conductors(fit: Posterior, library: Library) -> ConductorChoice:
     listed = np.array([1 / conductor.rx_ratio for conductor in library])
     centre = np.append(listed, listed.mean())
     # Where several phases are fed, the fit's ratio is x1 over the self resistance, not over r1.
-    several = z.feeds_several(fit.estimate.phases_fed(fit.estimate.feeds))
+    several = z.feeds_several(fit.estimate.loops(fit.estimate.feeds))
     r1_share = np.where(several, 1 - fit.prior.ratios[MUTUAL_RESISTANCE], 1)
     shown, variance = fit.x_over_r / [r1_share, r1_share**2]
     distance = shown[:, None] - centre  # (branches, components), as are the next three

@@ -26,10 +26,10 @@ class System:
 
     def __init__(self, estimate: Estimate, moments: Moments, transposed: bool = False) -> None:
         self.estimate, self.moments = estimate, moments.at(estimate.response)
-        phasing, fed = estimate.phasing, estimate.phases_fed(estimate.feeds)
-        self.free = z.free_coordinates(fed, transposed)
+        phasing, loops = estimate.phasing, estimate.loops(estimate.feeds)
+        self.free = z.free_coordinates(loops, transposed)
         self.start = np.r_[
-            z.to_coordinates(estimate.impedance, fed)[self.free], gain_parameters(estimate)
+            z.to_coordinates(estimate.impedance, loops)[self.free], gain_parameters(estimate)
         ]
         self.gain_loads = sparse.csr_array(gain_loads(estimate.observed))
 
@@ -44,7 +44,7 @@ class System:
         first, second = np.nonzero(branch[:, None] == branch)
         self._entry_voltage = np.tile(first, 2)
         self._entry_load = np.r_[second, second + len(branch)]
-        unit = estimate.coupling(estimate.feeds, z.basis(fed))
+        unit = estimate.coupling(estimate.feeds, z.basis(loops))
         unit = unit[branch[first], :, row[first], row[second]]
         unit = np.vstack([unit.real, unit.imag])
         entry, coordinate = np.nonzero(unit * self.free[branch[self._entry_voltage]])
@@ -72,7 +72,7 @@ class System:
     def estimate_at(self, parameters: Floats) -> Estimate:
         estimate, coordinates = self.estimate, np.zeros(self.free.shape)
         coordinates[self.free], gains = np.split(parameters, [self.free.sum()])
-        impedance = z.to_matrices(coordinates, estimate.phases_fed(estimate.feeds))
+        impedance = z.to_matrices(coordinates, estimate.loops(estimate.feeds))
         log_gain = self.gain_loads @ np.clip(gains, -LARGEST_LOG_GAIN, self.largest_gains)
         return replace(estimate, impedance=impedance, gain=np.exp(log_gain).reshape(2, -1))
 

@@ -90,8 +90,8 @@ class Estimate:
             return self.impedance[:, :1, :1] * phase_impedance(
                 np.array(1), np.array(ASSUMED_ZERO_SEQUENCE_RATIO)
             )
-        fed = self.phases_fed(self.feeds)
-        return z.to_matrices(z.to_coordinates(self.impedance, fed), fed)
+        loops = self.loops(self.feeds)
+        return z.to_matrices(z.to_coordinates(self.impedance, loops), loops)
 
     def tidied(self) -> "Estimate":
         """Without the branches that cannot exist, and with those in series joined."""
@@ -142,10 +142,26 @@ class Estimate:
         parted = ((inside > 0) & (inside < members.sum(axis=0))).astype(float)
         return np.asarray((parted @ (groups[:, :1] == CONNECTIONS) <= 1).all(axis=1))
 
+    def _connections(self, feeds: Bools) -> Bools:
+        """(sets, `Phasing.in_use`): those on which each set has a channel."""
+        return self.observed.by_channel(feeds) @ self.phasing.current_share.T > 0
+
     def phases_fed(self, feeds: Bools) -> Bools:
         """(sets, 3): the phases A, B, C of each set's channels. A balanced feeder has only A."""
-        plain, shifted = self.observed.by_channel(feeds) @ self.phasing.touches > 0
+        plain, shifted = self._connections(feeds) @ np.abs(self.phasing.terminals) > 0
         return np.where(self.shifts(feeds)[:, None], shifted, plain)
+
+    def loops(self, feeds: Bools) -> Floats:
+        """(sets, 3): the `Phasing.terminals` of a set's one connection, or 0 if it has several."""
+        used = self._connections(feeds)
+        plain, shifted = self.phasing.terminals[:, used.argmax(axis=1)]
+        return np.where(self.shifts(feeds)[:, None], shifted, plain) * (used.sum(1) < 2)[:, None]
+
+    def loads_neutral(self, feeds: Bools) -> Bools:
+        """(sets,): whether any of a set's channels is between a phase and the neutral."""
+        members = self.observed.by_channel(feeds) & (self.phasing.phase != ALL_PHASES)
+        on_pair = np.isin(self.phasing.phase, PHASE_PAIRS)
+        return np.where(self.shifts(feeds), members @ on_pair, members @ ~on_pair)
 
     @cached_property
     def shifted(self) -> Bools:

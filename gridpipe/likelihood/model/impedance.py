@@ -4,7 +4,9 @@
 
 `r` is the self resistance, `r_m + j x_m` the mutual impedance, and J a matrix of ones. The
 asymmetry's four resistive and four reactive coordinates leave the sequence impedances as they are.
-A branch that feeds one phase shows only its self impedance, so it has just `r` and `x`.
+
+A branch that feeds one phase, or one pair of phases, shows only the impedance of that loop, so it
+has just `r` and `x`. `loops` are as `Estimate.loops` gives them.
 """
 
 import numpy as np
@@ -24,38 +26,38 @@ SEVERAL_PHASES = np.array(
     [_IDENTITY, 1j * _IDENTITY, _ONES - _IDENTITY, 1j * _ONES, *_ASYMMETRY, *(1j * _ASYMMETRY)]
 )
 COORDINATES, ASYMMETRIES = len(SEVERAL_PHASES), slice(4, None)
-# The mutual impedance of a branch that feeds one phase is a convention, and has no effect.
+# How the impedance of one loop divides into self and mutual is a convention, and has no effect.
 _SPLIT = _IDENTITY + (_ONES - _IDENTITY) * (1 - 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO))
 ONE_PHASE = np.array([_SPLIT, 1j * _SPLIT, *np.zeros((COORDINATES - 2, 3, 3))])
 _DUAL = np.linalg.pinv(SEVERAL_PHASES.view(float).reshape(COORDINATES, -1))
 
 
-def feeds_several(phases_fed: Bools) -> Bools:
-    return phases_fed.sum(axis=1) > 1
+def feeds_several(loops: Floats) -> Bools:
+    return np.asarray(~loops.any(axis=1))
 
 
-def free_coordinates(phases_fed: Bools, transposed: bool) -> Bools:
+def free_coordinates(loops: Floats, transposed: bool) -> Bools:
     """(branches, COORDINATES): those that each branch has. A transposed line has no asymmetry."""
     several = ASYMMETRIES.start if transposed else COORDINATES
-    return np.arange(COORDINATES) < np.where(feeds_several(phases_fed), several, 2)[:, None]
+    return np.arange(COORDINATES) < np.where(feeds_several(loops), several, 2)[:, None]
 
 
-def basis(phases_fed: Bools) -> Complexes:
+def basis(loops: Floats) -> Complexes:
     """(branches, COORDINATES, 3, 3): one ohm of each coordinate."""
-    return np.where(feeds_several(phases_fed)[:, None, None, None], SEVERAL_PHASES, ONE_PHASE)
+    return np.where(feeds_several(loops)[:, None, None, None], SEVERAL_PHASES, ONE_PHASE)
 
 
-def to_matrices(coordinates: Floats, phases_fed: Bools) -> Complexes:
+def to_matrices(coordinates: Floats, loops: Floats) -> Complexes:
     several, one = (np.tensordot(coordinates, each, 1) for each in (SEVERAL_PHASES, ONE_PHASE))
-    return np.where(feeds_several(phases_fed)[:, None, None], several, one)
+    return np.where(feeds_several(loops)[:, None, None], several, one)
 
 
-def to_coordinates(impedance: Complexes, phases_fed: Bools) -> Floats:
+def to_coordinates(impedance: Complexes, loops: Floats) -> Floats:
     """(branches, COORDINATES) from (branches, 3, 3)."""
-    coordinates = np.ascontiguousarray(impedance).view(float).reshape(-1, len(_DUAL)) @ _DUAL
-    one = np.flatnonzero(~feeds_several(phases_fed))
-    phase = phases_fed[one].argmax(axis=1)
+    flat = np.ascontiguousarray(impedance).reshape(-1, 9)
+    coordinates, one = flat.view(float) @ _DUAL, ~feeds_several(loops)
+    in_loop = (loops[one, :, None] * loops[one, None]).reshape(-1, 9)
+    loop_ohm = (flat[one] * in_loop).sum(axis=1) / (in_loop @ _SPLIT.ravel())
     coordinates[one] = 0
-    coordinates[one, 0] = impedance[one, phase, phase].real
-    coordinates[one, 1] = impedance[one, phase, phase].imag
+    coordinates[one, 0], coordinates[one, 1] = loop_ohm.real, loop_ohm.imag
     return coordinates

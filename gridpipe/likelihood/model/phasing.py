@@ -6,10 +6,11 @@ from functools import cache, cached_property
 import numpy as np
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
-from gridpipe.network.levels import AMERICAN_V, MEDIUM_FROM_V, SPLIT_PHASE_V
+from gridpipe.network.levels import AMERICAN_V, LOW_V, MEDIUM_FROM_V, is_american, split_phases
 from gridpipe.network.naming import PHASE_ORDERS
 from gridpipe.network.phases import (
     ALL_PHASES,
+    LAGGING,
     LEADING,
     PHASE_PAIRS,
     PHASORS,
@@ -74,22 +75,18 @@ class Phasing:
         return np.where(self.phase == ALL_PHASES, (used < 3) / 3, self.phase == used)
 
     @cached_property
-    def touches(self) -> Floats:
-        """(2, channels, 3): positive on the phases that it draws from, unshifted and shifted."""
-        return self.current_share.T @ np.abs(self._terminals)
-
-    @cached_property
     def voltage_share(self) -> Floats:
         """(phases, channels): each phase's part in a channel's voltage reading."""
         return self.current_share / self.current_share.sum(axis=0)
 
     @cached_property
-    def _terminals(self) -> Floats:
+    def terminals(self) -> Floats:
+        """(2, in use, 3), unshifted and shifted: +1 where the current leaves, -1 on its return."""
         return _TERMINALS[[self.in_use, secondary_connections(self.rotation)[self.in_use]]]
 
     @cached_property
     def _to_coupling(self) -> list[Complexes]:
-        per_volt = self._terminals / (self._terminals @ PHASORS[self.sequence])[:, :, None]
+        per_volt = self.terminals / (self.terminals @ PHASORS[self.sequence])[:, :, None]
         return [np.kron(each, each.conj()).T for each in per_volt]
 
     def coupling(self, impedance: Complexes, shifted: Bools | bool = False) -> Complexes:
@@ -146,6 +143,8 @@ class PhaseRecords:
     single: known to be on one phase, or `between` two.
     undeclared: on one phase or on all three, for the readings to decide.
     may_shift: it can be behind a delta-wye bank, on a feeder that has other levels too.
+    shifts: it is expected to be, as its primary is of a kind that has no neutral.
+    turns: the rows of TURNED that the banks may have.
     """
 
     recorded: Ints
@@ -154,6 +153,8 @@ class PhaseRecords:
     undeclared: Bools
     between: Bools
     may_shift: Bools
+    shifts: Bools
+    turns: tuple[int, ...] = (0, 1)
 
     @classmethod
     def of(cls, samples: MeterSamples) -> "PhaseRecords":
@@ -168,27 +169,59 @@ class PhaseRecords:
         single |= between & ~fixed
         undeclared = ~fixed & ~single & (head | (phases == 0))
         base_v = channels["base_v"].to_numpy(float)
-        beside_split_phase = np.isin(base_v, AMERICAN_V) & (base_v == SPLIT_PHASE_V).any()
+        split = split_phases(base_v)
+        beside_split_phase = np.isin(base_v, AMERICAN_V) & split.any()
         below_primary = (base_v < MEDIUM_FROM_V) & (base_v.max() > MEDIUM_FROM_V)
-        may_shift = (beside_split_phase | below_primary) & (base_v != SPLIT_PHASE_V) & ~head
-        return cls(recorded, fixed, single, undeclared, between, may_shift & (single | undeclared))
+        # A meter that is on a pair by its record alone has a single-phase transformer there.
+        may_shift = (beside_split_phase | below_primary) & np.isin(base_v, LOW_V) & ~split & ~head
+        may_shift &= single | undeclared
+        shifts = may_shift & below_primary & (not is_american(base_v.max()))
+        return cls(recorded, fixed, single, undeclared, between, may_shift, shifts)
 
     def pooled(
         self, groups: list[Ints], movable: Bools, phase: Ints, between: Bools
     ) -> "PhaseRecords":
         """Of groups of channels that share a phase. Those not `movable` are fixed on `phase`."""
         first = [group[0] for group in groups]
-        votes = [np.bincount(self.recorded[group] + 1, minlength=2)[1:] for group in groups]
+        shifts = np.array([self.shifts[group].all() for group in groups])
+        phase_seen = self.expected[self.turns[0]]
+        votes = [
+            np.bincount((self.recorded if own else phase_seen)[group] + 1, minlength=2)[1:]
+            for group, own in zip(groups, shifts, strict=True)
+        ]
         recorded = np.array([each.argmax() if each.any() else ALL_PHASES for each in votes])
         single = np.array([self.single[group].any() for group in groups]) & movable
+        may_shift = np.array([self.may_shift[group].all() for group in groups]) & movable
+        recorded[~may_shift & (np.isin(recorded, PHASE_PAIRS) != between)] = ALL_PHASES
         return PhaseRecords(
             np.where(movable, recorded, phase),
             np.where(movable, self.fixed[first], phase != ALL_PHASES),
             single,
             self.undeclared[first] & movable & ~single,
             between,
-            np.array([self.may_shift[group].all() for group in groups]) & movable,
+            may_shift,
+            shifts & movable,
+            self.turns,
         )
+
+    def best_turn(self, phase: Ints) -> int:
+        """Of `turns`, the first under which most records agree with these phases."""
+        agree = ((TURNED[:, self.recorded] == phase) & self.may_shift).sum(axis=1)
+        return max(self.turns, key=agree.__getitem__)
+
+    def as_wound(self, phasing: Phasing, shifted: Bools) -> tuple[int, Ints]:
+        """The banks' clock number, and each channel's connection on its own level.
+
+        Only the records can tell the clock numbers apart. Without them it is the region's usual.
+        """
+        phase = phasing.phase
+        if not shifted.any():
+            return 0, phase
+        named = {
+            clock: np.where(shifted, secondary_connections(phasing.rotation, clock)[phase], phase)
+            for clock in (LEADING, LAGGING)[:: 1 if self.shifts.any() else -1]
+        }
+        return max(named.items(), key=lambda each: np.count_nonzero(each[1] == self.recorded))
 
     def holding(self, phase: Ints) -> "PhaseRecords":
         """With the single-phase channels fixed on these phases, but those behind a bank."""
@@ -196,9 +229,19 @@ class PhaseRecords:
         recorded = np.where(held, phase, self.recorded)
         return replace(self, recorded=recorded, fixed=self.fixed | held, single=self.single & ~held)
 
+    @property
+    def on_pair(self) -> Bools:
+        """The channels that the primary is expected to see between two phases."""
+        return self.between != self.shifts
+
+    @property
+    def expected(self) -> Ints:
+        """(2, channels): the records as the primary sees them, behind a Dyn11 and a Dyn1."""
+        return np.where(self.shifts, TURNED[:, self.recorded], self.recorded)
+
     def flipped(self, phase: Ints) -> Ints:
-        """For the channels between phases, the phase opposite their pair, or the reverse."""
-        return np.where(self.between, OPPOSITE[phase], phase)
+        """For the channels `on_pair`, the phase opposite their pair, or the reverse."""
+        return np.where(self.on_pair, OPPOSITE[phase], phase)
 
     @property
     def names_phases(self) -> bool:

@@ -21,7 +21,7 @@ from gridpipe.likelihood.model.recorded import RECORDED_BRANCH_COST, RecordedBra
 from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 # Each coordinate of an impedance but the first is expected near a ratio to that first one, r. The
-# ratios are numbered as the coordinates are, and number 0 is the x / r of a one-phase branch.
+# ratios are numbered as the coordinates are, and number 0 is the x / r of a branch with one loop.
 MUTUAL_RESISTANCE = 2
 # Ratios are expected to differ between branches by these amounts.
 REACTANCE_SPREAD_SHARE, REACTANCE_SPREAD_FLOOR = 0.4, 0.05
@@ -104,7 +104,7 @@ class Prior:
         return expected, 2 * expected_spreads(expected)
 
     def branch_ratios(self, estimate: Estimate, feeds: Bools) -> BranchRatios:
-        several = z.feeds_several(estimate.phases_fed(feeds))[:, None]
+        several = z.feeds_several(estimate.loops(feeds))[:, None]
         column = np.arange(1, z.COORDINATES)
         pooled = np.where(several, column, np.where(column == 1, 0, -1))
         mean, spread = self.ratios[pooled] * (pooled >= 0), self.spreads[pooled]
@@ -123,10 +123,10 @@ class Prior:
         held = ~shows_reactance(estimate, feeds)
         mean[held, 0] = assumed[held]
         spread[held, 0], pooled[held, 0] = HELD_SPREAD, -1
-        if not estimate.shows_unbalance:
-            mutual = several & (column > 1)
-            mean = np.where(mutual, self.hyperprior[0][1:], mean)
-            spread[mutual], pooled[mutual] = HELD_SPREAD, -1
+        # Only a current in the neutral shows the mutual impedance.
+        no_neutral = ~estimate.loads_neutral(feeds)[:, None] & (column < ASYMMETRIES.start)
+        mutual = several & (column > 1) & (no_neutral | (not estimate.shows_unbalance))
+        spread[mutual], pooled[mutual] = HELD_SPREAD, -1
         source = feeds.all(axis=1)
         mean[source], spread[source], pooled[source] = SOURCE_RATIOS, SOURCE_SPREADS, -1
         return BranchRatios(mean, spread, pooled)
@@ -135,7 +135,7 @@ class Prior:
         """(sets, 3, 3): the impedance expected of a branch with r = 1 that feeds each set."""
         mean = self.branch_ratios(estimate, feeds).mean
         coordinates = np.pad(mean, ((0, 0), (1, 0)), constant_values=1)
-        return z.to_matrices(coordinates, estimate.phases_fed(feeds))
+        return z.to_matrices(coordinates, estimate.loops(feeds))
 
     def typical_main(self, phasing: Phasing) -> Complexes:
         """(3, 3): the same of a branch that feeds every phase in use."""
@@ -145,7 +145,7 @@ class Prior:
 
     def size(self, estimate: Estimate) -> Floats:
         """(branches,): `BranchRatios.size` of the estimate's impedances."""
-        coordinates = z.to_coordinates(estimate.impedance, estimate.phases_fed(estimate.feeds))
+        coordinates = z.to_coordinates(estimate.impedance, estimate.loops(estimate.feeds))
         return self.branch_ratios(estimate, estimate.feeds).size(coordinates)
 
     def branch_cost(self, feeds: Bools) -> Floats:
@@ -158,7 +158,7 @@ class Prior:
 
     def ratio_cost(self, estimate: Estimate) -> float:
         ratios = self.branch_ratios(estimate, estimate.feeds)
-        coordinates = z.to_coordinates(estimate.impedance, estimate.phases_fed(estimate.feeds))
+        coordinates = z.to_coordinates(estimate.impedance, estimate.loops(estimate.feeds))
         deviation = ratios.deviation(coordinates, ratios.size(coordinates))
         expected, doubt = self.hyperprior
         return float(
@@ -174,14 +174,20 @@ class Prior:
         deviation = gain_parameters(estimate) / self.gain_spreads(estimate.observed)
         return float(student_cost(deviation).sum())
 
+    def connection_cost(self, phase: Ints) -> Floats:
+        """(channels, CONNECTIONS): of each channel's record, if the channel were connected so.
+
+        A record names the phase on the secondary. The banks turn that as suits these phases best.
+        """
+        return self._connection_costs[self.records.best_turn(phase)]
+
     @cached_property
-    def connection_cost(self) -> Floats:
-        """(channels, CONNECTIONS): of each channel's record, if the channel were connected so."""
+    def _connection_costs(self) -> Floats:
+        """(TURNED, channels, CONNECTIONS)."""
         records = self.records
-        right = records.recorded[:, None] == CONNECTIONS
-        # A record names the phase on the secondary, which a bank turns either way.
-        turned = (TURNED[:, records.recorded, None] == CONNECTIONS).any(axis=0)
-        right |= turned & (records.may_shift & (records.recorded != ALL_PHASES))[:, None]
+        turned = TURNED[:, records.recorded, None] == CONNECTIONS
+        turned &= (records.may_shift & (records.recorded != ALL_PHASES))[:, None]
+        right = (records.recorded[:, None] == CONNECTIONS) | turned
         odds = RECORD_IS_RIGHT / ((1 - RECORD_IS_RIGHT) / 2)
         cost = -2 * np.log(odds) * (right & (records.single[:, None]))
         possible = records.undeclared[:, None] | (
@@ -192,7 +198,7 @@ class Prior:
         return np.where(possible | (right & ~records.open[:, None]), cost, np.inf)
 
     def records_cost(self, phase: Ints) -> float:
-        return float(self.connection_cost[np.arange(len(phase)), phase].sum())
+        return float(self.connection_cost(phase)[np.arange(len(phase)), phase].sum())
 
     def phase_cost(self, phase: Ints) -> float:
         """The records, and a flat (Dirichlet) prior on how the customers divide among phases."""

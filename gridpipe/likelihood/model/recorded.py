@@ -185,4 +185,4 @@ class RecordedBranches:
 
 
 def _resistance(estimate: Estimate, feeds: Bools, impedance: Complexes) -> Floats:
-    return z.to_coordinates(impedance, estimate.phases_fed(feeds))[:, 0]
+    return z.to_coordinates(impedance, estimate.loops(feeds))[:, 0]

@@ -2,38 +2,47 @@
 
 Each device has a state, a whole number at every sample, and moves each channel's log voltage by a
 fixed amount per step. Both are found before the tree, and taken out of the voltages. A state shows
-as a difference between two groups of channels that keeps to evenly spaced levels.
+as a combination of the voltages that seldom changes, and keeps to evenly spaced levels.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import fft
+from scipy import fft, linalg
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import squareform
 
 from gridpipe.arrays import Bools, Floats, Ints
+from gridpipe.likelihood.model.estimate import Estimate
+from gridpipe.likelihood.model.numerics import TINY
 from gridpipe.likelihood.model.observations import NO_ZONE, Observations
-from gridpipe.likelihood.model.spectrum import LoadSpan, to_rows
+from gridpipe.likelihood.model.residuals import residuals
+from gridpipe.likelihood.model.spectrum import ROUNDING, LoadSpan, to_rows
 from gridpipe.results import Switching
 
 # In log voltage. A North American regulator steps by 0.625%, and a tap changer by up to 2.5%.
 STEP_RANGE = (0.002, 0.03)
 # A step stands this far above the meters' noise, which a whole-volt meter's own rounding does not.
 LEAST_STEP_Z = 5.0
+LEAST_NOISE = 1e-5  # of exact readings
 # Evenly spaced levels make the characteristic function rise again at one over their spacing. It
 # has to rise by the first figure, and in the end reach the second: noise of an eighth of a step.
 LEAST_REBOUND, LEAST_CONCENTRATION = 0.12, 0.7
 # An interval's mean lies between two levels if the device moved in it. So far off, it stays there.
 BETWEEN_LEVELS = 0.3
 MAX_DEVICES = 24
-CONTRASTS_TRIED = 12
-LEAST_MOVES = 4.0  # beyond what the loads, the other devices and noise account for
-ROBUST_ROUNDS, MOMENTUM, DESCENT_RATE = 40, 0.7, 1.5
-SHARPENING_ROUNDS = 12
+# Combinations are sought among the principal components with this many times the noise's variance,
+# and among a few more in which rare samples stand out.
+LEAST_VARIANCE, MOST_COMPONENTS, RARE_COMPONENTS = 2.0, 24, 2
+SPARSE_ROUNDS = 80
+NEAR_SAMPLES = 6  # to each side of a step
+# Fewer steps than this make no device. They would hide those that do, so a few are followed up.
+LEAST_MOVES, MOST_RARE = 4, 2
+SHARPENING_ROUNDS, COUNTING_ROUNDS = 12, 20
+LOAD_PATTERNS = 10
 HISTOGRAM_BIN, HISTOGRAM_BINS = 1e-4, 8192
 
 
@@ -54,27 +63,115 @@ def widened(found: Switching, observed: Observations, channel: Ints) -> Switchin
 def find_switching(observed: Observations) -> Switching:
     """The states are over `observed.rows`."""
     live = observed.has_voltage
-    changes = np.diff(observed.log_voltage[:, live], axis=0)
+    voltage = observed.log_voltage[:, live]
+    changes = np.diff(voltage, axis=0)
     rounding = _resolution(changes, observed.seen[:, live]) ** 2 / 12
     changes -= changes.mean(axis=1, keepdims=True)
-    span = _span(np.diff(observed.loads, axis=0))
-    left, states = span.remove(changes), np.zeros((len(observed.rows), 0))
-    readings = cache(lambda: _span(np.hstack([observed.log_voltage[:, live], observed.loads])))
-    for _ in range(MAX_DEVICES):
-        for state in (_sharpened(each, readings()) for each in _candidates(left, span, rounding)):
-            off = state - state.round()
-            state = np.where(np.abs(off) > BETWEEN_LEVELS, state, state.round())
-            moves = span.remove(np.diff(state))
-            is_new = moves @ moves > LEAST_MOVES + np.diff(off) @ np.diff(off)
-            if is_new and np.cos(2 * np.pi * off).mean() > LEAST_CONCENTRATION:
-                break
-        else:
+    loads = _span(np.diff(observed.loads, axis=0))
+    steps = _Steps(changes, rounding, loads, loads, np.zeros((len(voltage), 0)))
+    readings = cache(lambda: _span(np.hstack([voltage, observed.loads])))
+    while steps.states.shape[1] < MAX_DEVICES:
+        states = (_sharpened(candidate, readings()) for candidate in steps.candidates())
+        if (more := next(filter(None, map(steps.with_device, states)), None)) is None:
             break
-        states = np.column_stack([states, state])
-        span = replace(span, basis=np.column_stack([span.basis, moves / np.linalg.norm(moves)]))
-        left = span.remove(left)
+        steps = more
+        if np.count_nonzero(_moves(steps.states) < LEAST_MOVES) > MOST_RARE:
+            break
+    states = _fewest_moves(steps.states)
+    states = states[:, _moves(states) >= LEAST_MOVES]
     states -= states.mean(axis=0)
     return _with_equal_zones(Switching(states, _effects(observed, states)))
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """changes: (samples - 1, channels), in log voltage. rounding: the variance that it gives each.
+
+    loads: the span of their changes. known: the same with those of the `states` found so far.
+    """
+
+    changes: Floats
+    rounding: Floats
+    loads: LoadSpan
+    known: LoadSpan
+    states: Floats
+
+    def with_device(self, state: Floats) -> "_Steps | None":
+        """None unless the series keeps to whole numbers, and moves as no known device does."""
+        off = state - state.round()
+        state = np.where(np.abs(off) > BETWEEN_LEVELS, state, state.round())
+        moves, off = self.known.remove(np.diff(state)), off[_near(np.diff(state) != 0)]
+        is_new = moves @ moves > min(_moves(state), LEAST_MOVES) / 3 + np.diff(off) @ np.diff(off)
+        if not (is_new and np.cos(2 * np.pi * off).mean() > LEAST_CONCENTRATION):
+            return None
+        known = replace(self.known, basis=np.c_[self.known.basis, moves / np.linalg.norm(moves)])
+        return replace(self, known=known, states=np.c_[self.states, state])
+
+    def candidates(self) -> Iterator[Floats]:
+        """Series that lie near whole numbers, the clearest first."""
+        yield from self._beside(self.known.basis)
+        if self.states.size:  # where taps answer most steps of the load, fewer regressors do better
+            by_loads = self.changes - self.loads.remove(self.changes)
+            strongest = np.linalg.svd(by_loads, full_matrices=False)[0][:, :LOAD_PATTERNS]
+            yield from self._beside(np.linalg.qr(np.c_[strongest, np.diff(self.states, axis=0)])[0])
+
+    def _beside(self, regressors: Floats) -> list[Floats]:
+        left = self.changes - regressors @ (regressors.T @ self.changes)
+        noise = np.sqrt(np.maximum(_meter_variance(left), self.rounding))
+        filters = _components(left / noise) / noise[:, None]
+        components = left @ filters
+        sparse = _sparsest(components, regressors)
+        noise = np.linalg.norm(noise[:, None] * filters @ (components.T @ sparse), axis=0)
+        # Each is scaled to the most by which it moves one channel against another.
+        own = self.loads.remove(sparse)
+        size = np.ptp(self.changes.T @ own, axis=0) / (own**2).sum(axis=0)
+        found = []
+        for change, least in zip((sparse * size).T, LEAST_STEP_Z * noise * size, strict=True):
+            least = max(least, STEP_RANGE[0])
+            if (moving := np.abs(change) > least).any():
+                # The levels also show steps that an interval's mean has split.
+                level = np.r_[0, change.cumsum()]
+                step, phasor = _grid(level[_near(moving)], least)
+                found.append((abs(phasor), level / step - np.angle(phasor) / (2 * np.pi)))
+                found.append(self._counted(change, moving, least))
+        return [state for clarity, state in sorted(found, key=lambda each: -each[0]) if clarity]
+
+    def _counted(self, change: Floats, moving: Bools, least: float) -> tuple[float, Floats]:
+        """How clearly the changes are whole steps, and the sum of those, which does not drift."""
+        step, phasor = _grid(np.outer([0, 1], change[moving]).ravel(), least)
+        typical = np.sqrt((change**4).sum() / (change**2).sum())
+        steps = change / (step if phasor else np.median(np.abs(change[abs(change) > typical / 2])))
+        for _ in range(COUNTING_ROUNDS):
+            for _ in range(2):  # towards the nearest whole number
+                steps = steps - np.sin(2 * np.pi * steps) / (2 * np.pi)
+            steps = _from_others(steps, self._everything)
+            whole = steps.round()
+            steps *= whole @ whole / max(whole @ steps, TINY)
+        moves = steps[steps.round() != 0]
+        clarity = np.cos(2 * np.pi * moves).sum() / max(len(moves), 1)
+        return clarity * (clarity > LEAST_CONCENTRATION / 2), np.r_[0, steps.round().cumsum()]
+
+    @cached_property
+    def _everything(self) -> LoadSpan:
+        return _span(np.c_[self.changes, self.known.basis])
+
+
+def _near(moving: Bools) -> Bools:
+    """(samples,) from the changes between them. Only these show a rare device's levels."""
+    return np.convolve(moving, np.ones(2 * NEAR_SAMPLES))[NEAR_SAMPLES - 1 : 1 - NEAR_SAMPLES] > 0
+
+
+def _fewest_moves(states: Floats) -> Floats:
+    """A state may hold another's steps too. It is then added or subtracted, while that helps."""
+    for one, other, sign in list(product(*[range(states.shape[1])] * 2, (1, -1))) * 3:
+        with_other = states[:, one] + sign * states[:, other]
+        if one != other and _moves(with_other) < _moves(states[:, one]):
+            states[:, one] = with_other
+    return states
+
+
+def _moves(states: Floats) -> Floats:
+    return np.abs(np.diff(states, axis=0)).sum(axis=0)
 
 
 def _with_equal_zones(found: Switching) -> Switching:
@@ -115,63 +212,51 @@ def _effects(observed: Observations, states: Floats) -> Floats:
     return (effects - np.median(effects[:, head if head.any() else live], 1)[:, None]) * live
 
 
-def _candidates(left: Floats, span: LoadSpan, rounding: Floats) -> Iterator[Floats]:
-    """Series that lie near whole numbers, the clearest first.
+def _meter_variance(left: Floats) -> float:
+    """Between neighbours, a change holds the noise of two meters at two samples."""
+    gram = left.T @ left
+    distance = np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram
+    np.fill_diagonal(distance, np.inf)
+    return max(float(np.median(distance.min(axis=1))) / (4 * len(left)), LEAST_NOISE**2)
 
-    left: (samples - 1, channels), the changes in log voltage that `span` leaves over.
-    rounding: (channels,), the variance that rounding gives a reading.
+
+def _components(changes: Floats) -> Floats:
+    """(channels, components), which make orthonormal series of changes in units of the noise."""
+    squares, vectors = (each[..., ::-1] for each in np.linalg.eigh(changes.T @ changes))
+    present = squares > ROUNDING * squares[0]
+    squares, filters = squares[present], vectors[:, present] / np.sqrt(squares[present])
+    strong = min(np.count_nonzero(squares > LEAST_VARIANCE * 2 * len(changes)), MOST_COMPONENTS)
+    rest = changes @ filters[:, strong:]
+    rare = np.linalg.eigh(rest.T * (rest**2).sum(axis=1) @ rest)[1][:, -RARE_COMPONENTS:]
+    return np.c_[filters[:, :strong], filters[:, strong:] @ rare]
+
+
+def _sparsest(components: Floats, regressors: Floats) -> Floats:
+    """Mixes of the components that have most zeros once some of the regressors are added.
+
+    Taps follow the load, so least squares puts part of each step down to it, and this puts it back.
+    It is Qu, Sun and Wright's search for a sparse vector in a subspace, by alternating directions,
+    with a cost that stops growing for large values. Each start is at another large sample.
     """
-    contrasts, noise = _contrasts(left, rounding)
-    changes, least_step = left @ contrasts, np.maximum(LEAST_STEP_Z * noise, STEP_RANGE[0])
-    in_steps = (changes**2 * (np.abs(changes) > least_step)).sum(axis=0)
-    tried = np.argsort(-in_steps)[: min(np.count_nonzero(in_steps), CONTRASTS_TRIED)]
-    changes = _without_load(changes[:, tried], span, np.maximum(3 * noise[tried], STEP_RANGE[0]))
-    levels = np.pad(changes, ((1, 0), (0, 0))).cumsum(axis=0).T
-    grids = [
-        (*_grid(level, least), level)
-        for level, least in zip(levels, least_step[tried], strict=True)
-    ]
-    for step, phasor, level in sorted(grids, key=lambda grid: -abs(grid[1])):
-        if phasor:
-            yield level / step - np.angle(phasor) / (2 * np.pi)
+    count = components.shape[1]
+    basis = np.c_[regressors, components].astype(np.float32)
+    starts = components[linalg.qr(components.T, mode="r", pivoting=True)[1][:count]].T
+    series = (components @ starts / np.linalg.norm(starts, axis=0)).astype(np.float32)
+    dual = np.zeros_like(series)
+    for done in range(SPARSE_ROUNDS):
+        small, wanted = np.abs(series).mean(axis=0) / 2, series + dual
+        dual = np.clip(wanted, -small, small)
+        if done > SPARSE_ROUNDS / 10:
+            dual /= 1 + np.square(np.square(wanted / (3 * small)))
+        mix = basis.T @ (wanted - 2 * dual)
+        mix[-count:] /= np.linalg.norm(mix[-count:], axis=0)
+        series = basis @ mix
+    return series.astype(float)
 
 
-def _contrasts(left: Floats, rounding: Floats) -> tuple[Floats, Floats]:
-    """(channels, contrasts) and their noise: each join of a clustering, one side less the other.
-
-    The samples count by their size, so that a few large steps decide the clusters.
-    """
-    count = left.shape[1]
-    weighted = left * np.linalg.norm(left, axis=1, keepdims=True)
-    distance = _distances(weighted.T @ weighted)
-    joins = linkage(squareform(distance, checks=False), "average")[:, :2].astype(int)
-    members = np.vstack([np.eye(count), np.zeros((count - 1, count))])
-    for cluster, pair in enumerate(joins, start=count):
-        members[cluster] = members[pair].sum(axis=0)
-    members /= members.sum(axis=1, keepdims=True)
-    contrasts = (members[joins[:, 0]] - members[joins[:, 1]]).T
-    # Between neighbours, a change holds the noise of two meters at two samples.
-    plain = _distances(left.T @ left) + np.diag(np.full(count, np.inf))
-    variance = np.median(plain.min(axis=1)) / (4 * len(left))
-    return contrasts, np.sqrt(np.maximum(variance, rounding) @ contrasts**2)
-
-
-def _distances(gram: Floats) -> Floats:
-    return np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram, 0)
-
-
-def _without_load(changes: Floats, span: LoadSpan, scale: Floats) -> Floats:
-    """The residuals of a robust regression (Geman and McClure), from those of least squares.
-
-    Taps follow the load, so least squares puts part of each step down to it. This leaves as many
-    changes as it can at zero. It is gradient descent with momentum, which needs no solve.
-    """
-    velocity = np.zeros(changes.shape)
-    for _ in range(ROBUST_ROUNDS):
-        pull = changes / (1 + (changes / scale) ** 2) ** 2
-        velocity = MOMENTUM * velocity + DESCENT_RATE * span.basis @ (span.basis.T @ pull)
-        changes = changes - velocity
-    return changes
+def _from_others(series: Floats, span: LoadSpan) -> Floats:
+    """Each value as a regression over all the other samples predicts it."""
+    return series - span.remove(series - series.mean()) / span.white_left
 
 
 def _sharpened(state: Floats, readings: LoadSpan) -> Floats:
@@ -180,8 +265,7 @@ def _sharpened(state: Floats, readings: LoadSpan) -> Floats:
     Repeated, this cancels what else the contrast held, such as another device or unmetered load.
     """
     for _ in range(SHARPENING_ROUNDS):
-        rounded = state.round()
-        state = rounded - readings.remove(rounded - rounded.mean()) / readings.white_left
+        state = _from_others(state.round(), readings)
     return state
 
 
@@ -196,3 +280,13 @@ def _grid(level: Floats, least_step: float) -> tuple[float, complex]:
     # Without noise, half the spacing fits as well as the spacing itself.
     best = int((size * possible * np.exp(-frequency * STEP_RANGE[0] / 4)).argmax())
     return (1 / frequency[best], mean[best]) if possible.any() else (1.0, 0j)
+
+
+def with_closer_effects(found: Switching, estimate: Estimate) -> Switching:
+    """With what an estimate leaves of the steps, whose observations have had them taken out.
+
+    In a large feeder the effects were found for whole subtrees, and this gives each channel its own.
+    """
+    moves = np.diff(found.states[estimate.observed.rows], axis=0)
+    left = np.diff(residuals(estimate, None, None).drop, axis=0)
+    return replace(found, effects=found.effects - np.linalg.lstsq(moves, left)[0])

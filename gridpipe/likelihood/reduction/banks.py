@@ -51,13 +51,14 @@ def naming_confidence(tree: Estimate, prior: Prior) -> Floats:
     section has few of those loads, and takes the rest of that drop for noise.
     """
     phase, confidence = tree.phasing.phase, np.ones(len(tree.phasing.phase))
+    by_records = prior.connection_cost(phase)
     single = tree.observed.is_customer & (phase != ALL_PHASES)
     waiting = single & prior.records.may_shift
     members = tree.observed.by_channel(tree.feeds[~tree.is_source]) & single
     for bank in members[np.argsort(-members.sum(axis=1))]:
         if bank.any() and waiting[bank].all():
             renamed = ORDERS[:, phase[bank]]
-            cost = np.take_along_axis(prior.connection_cost[bank], renamed.T, axis=1).sum(axis=0)
+            cost = np.take_along_axis(by_records[bank], renamed.T, axis=1).sum(axis=0)
             confidence[bank], waiting[bank] = softmax(-cost / 2) @ (renamed == phase[bank]), False
     return confidence
 

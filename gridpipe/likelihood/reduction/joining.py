@@ -54,9 +54,9 @@ class Joined:
 
 def join_neighbours(observed: Observations, records: PhaseRecords, channels: int) -> Joined:
     """Into subtrees that take this many channels in a section."""
-    whole = observed.is_whole_meter
-    guess = np.where(records.between, PHASE_PAIRS[0], np.where(records.open, 0, ALL_PHASES))
-    phase = np.where(whole, guess, records.recorded)
+    whole, expected = observed.is_whole_meter, records.expected[0]
+    guess = np.where(records.on_pair, PHASE_PAIRS[0], np.where(records.open, 0, ALL_PHASES))
+    phase = np.where(whole, guess, expected)
     kind = np.full(observed.customers, ALL_PHASES)
     kind[observed.meter[whole]] = phase[whole]
 
@@ -76,7 +76,7 @@ def join_neighbours(observed: Observations, records: PhaseRecords, channels: int
     start = Estimate.without_branches(observed, Phasing(phase))
     tree = start.with_matrices(feeds, joiner.phase_matrices()).tidied()
     tree = replace(tree, phasing=Phasing(np.where(is_guest, host_kind, phase)))
-    return Joined(tree, is_guest, np.where(records.recorded == ALL_PHASES, phase, records.recorded))
+    return Joined(tree, is_guest, np.where(expected == ALL_PHASES, phase, expected))
 
 
 def meter_series(observed: Observations) -> tuple[Singles, Bools]:

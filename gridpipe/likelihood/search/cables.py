@@ -6,7 +6,7 @@ import numpy as np
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.model.estimate import Estimate, nest
-from gridpipe.likelihood.model.impedance import to_coordinates
+from gridpipe.likelihood.model.impedance import feeds_several, to_coordinates
 
 # The cosine between two mains' counts of meters by phase. One phase against all three gives 0.58.
 DIFFERENT_PHASES = 0.55
@@ -19,12 +19,12 @@ def split_pairs(estimate: Estimate) -> Iterator[Estimate]:
     They are meters, or subtrees such as two transformers. On different phases, shared and separate
     branches fit alike, and only the priors prefer either.
     """
-    feeds, fed = estimate.feeds, estimate.phases_fed(estimate.feeds)
-    r_ohm, x1_ohm, mutual_r, mutual_x = to_coordinates(estimate.impedance, fed).T[:4]
+    feeds, loops = estimate.feeds, estimate.loops(estimate.feeds)
+    r_ohm, x1_ohm, mutual_r, mutual_x = to_coordinates(estimate.impedance, loops).T[:4]
     own_ohm, mutual_ohm = np.hypot(r_ohm, x1_ohm + mutual_x), np.hypot(mutual_r, mutual_x)
     items, bus = np.vstack([feeds, np.eye(feeds.shape[1], dtype=bool)]), np.concatenate(nest(feeds))
     uncoupled = (mutual_ohm < NO_MUTUAL * own_ohm) | (mutual_r < NO_MUTUAL * r_ohm)
-    for branch in np.flatnonzero(uncoupled & (fed.sum(axis=1) > 1) & ~estimate.is_source):
+    for branch in np.flatnonzero(uncoupled & feeds_several(loops) & ~estimate.is_source):
         own = items[bus == branch]
         if len(own) == 2 and not estimate.phases_fed(own).all(axis=0).any():
             kept = np.r_[np.flatnonzero(np.arange(len(feeds)) != branch), branch, branch]
@@ -39,10 +39,11 @@ def joined_cables(estimate: Estimate) -> Iterator[Estimate]:
     worse than one that gives a phase its own cable. The mains' longest paths, by meters, are laid
     side by side by resistance. The largest come first.
     """
-    feeds, fed = estimate.feeds, estimate.phases_fed(estimate.feeds)
+    feeds, phasing = estimate.feeds, estimate.phasing
     parent, meters = nest(feeds)[0], feeds.sum(axis=1)
-    r_ohm = np.maximum(to_coordinates(estimate.impedance, fed)[:, 0], 0)
-    by_phase = estimate.observed.by_channel(feeds) @ estimate.phasing.touches[0]
+    r_ohm = np.maximum(to_coordinates(estimate.impedance, estimate.loops(feeds))[:, 0], 0)
+    touches = phasing.current_share.T @ abs(phasing.terminals[0])
+    by_phase = estimate.observed.by_channel(feeds) @ touches
     by_phase /= np.linalg.norm(by_phase, axis=1, keepdims=True)
     apart = (by_phase @ by_phase.T < DIFFERENT_PHASES) & np.outer(meters > 1, meters > 1)
     apart &= parent[:, None] == parent

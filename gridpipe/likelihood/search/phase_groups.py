@@ -24,7 +24,7 @@ def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
     """Each channel's phase in several distinct starts: all alike, as recorded, and as clustered."""
     found = [all_alike(observed, records)]
     if (records.recorded[records.single] != ALL_PHASES).all() and records.single.any():
-        found.append(records.recorded)
+        found += list(records.expected)
     if not (records.open & observed.is_customer).any():
         return found
     plain = observed.whitened(observed.log_voltage)
@@ -58,10 +58,11 @@ def phases_from(observed: Observations, records: PhaseRecords, rows: Floats) -> 
     if not (records.open & observed.is_customer).any():
         return []
     grouped = (records.open & observed.is_customer | records.fixed) & observed.has_voltage
-    on_record = records.flipped(records.recorded)
+    expected = records.expected[0]
+    on_record = records.flipped(expected)
     recorded, fixed = on_record[grouped], records.fixed[grouped]
     # The voltage between two phases falls where that of the third rises.
-    rows = np.where(records.between, 2 * rows[:, grouped].mean(axis=1, keepdims=True) - rows, rows)
+    rows = np.where(records.on_pair, 2 * rows[:, grouped].mean(axis=1, keepdims=True) - rows, rows)
     found = {}
     for group in _clusters(rows[:, grouped], fixed, recorded):
         phase = np.where(records.single, np.maximum(on_record, 0), on_record)
@@ -69,8 +70,8 @@ def phases_from(observed: Observations, records: PhaseRecords, rows: Floats) -> 
         phase = records.flipped(phase)
         # A meter that reports three phases has one of each, as labelled if the groups allow.
         for channels in observed.triples[records.open[observed.triples].all(axis=1)]:
-            orders = ORDERS[:, 3:6] if records.between[channels[0]] else ORDERS[:, :3]
-            merit = 2 * (orders == phase[channels]) + (orders == records.recorded[channels])
+            orders = ORDERS[:, 3:6] if records.on_pair[channels[0]] else ORDERS[:, :3]
+            merit = 2 * (orders == phase[channels]) + (orders == expected[channels])
             phase[channels] = orders[merit.sum(axis=1).argmax()]
         found[phase.tobytes()] = phase
     return list(found.values())
@@ -81,13 +82,12 @@ def all_alike(observed: Observations, records: PhaseRecords) -> Ints:
     if not records.single.any() and records.fixed.sum() != 1:
         return np.where(records.fixed, records.recorded, ALL_PHASES)
     voters = records.fixed if records.fixed.sum() == 1 else records.open
-    votes = records.flipped(records.recorded)[voters & (records.recorded != ALL_PHASES)]
+    expected = records.expected[0]
+    votes = records.flipped(expected)[voters & (expected != ALL_PHASES)]
     reports_each_phase = np.bincount(observed.meter + 1)[observed.meter + 1] > 1
     labelled = records.fixed | (reports_each_phase & records.open)
     others = np.where(records.open, np.bincount(votes, minlength=3).argmax(), ALL_PHASES)
-    return np.where(
-        labelled & (records.recorded != ALL_PHASES), records.recorded, records.flipped(others)
-    )
+    return np.where(labelled & (expected != ALL_PHASES), expected, records.flipped(others))
 
 
 def _correlation(covariance: Floats, weight: Floats) -> Floats:

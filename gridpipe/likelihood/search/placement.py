@@ -99,13 +99,14 @@ def place_channels(estimate: Estimate, moments: Moments, prior: Prior) -> Placem
     cost = np.full((len(phasing.phase), len(paths), len(CONNECTIONS)), np.inf)
     for row, phase in enumerate(used if phasing.unbalanced else ()):
         cost[:, :, phase] = _rise(moments, rows[row], columns[row], estimate.gain)
-    possible = prior.connection_cost < np.inf
+    by_records = prior.connection_cost(phasing.phase)
+    possible = by_records < np.inf
     if (len(used) >= 3 or not phasing.unbalanced) and possible[:, -1].any():
         cost[:, :, -1] = _rise(moments, rows[:3].mean(0), columns[:3].sum(0) / 3, estimate.gain)
     # `Prior.phase_cost`: the channel's record, and how many others have that connection.
     connected = (phasing.phase[:, None] == CONNECTIONS) & prior.records.open[:, None]
     others = connected.sum(axis=0) - connected
-    cost += (prior.connection_cost - 2 * np.log(others + 1))[:, None]
+    cost += (by_records - 2 * np.log(others + 1))[:, None]
     # The head stays at the topmost bus.
     cost[np.ix_(~estimate.observed.is_customer, np.arange(len(paths)) != branches)] = np.inf
     return PlacementCosts(estimate, paths, cost)

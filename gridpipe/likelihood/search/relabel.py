@@ -17,7 +17,7 @@ from gridpipe.likelihood.model.jacobian import Moments
 from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.numerics import TINY
 from gridpipe.likelihood.model.objective import objective
-from gridpipe.likelihood.model.phasing import ORDERS, REVERSED, REVERSES, Phasing
+from gridpipe.likelihood.model.phasing import ORDERS, REVERSED, REVERSES, PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.search.placement import DISPERSION
 
@@ -37,9 +37,9 @@ class Relabelling:
     def fall(self) -> float:
         return float(self.cost[0] - self.cost.min())
 
-    def confidence(self) -> Floats:
-        """(channels,): the chance that its present phase is right."""
-        phases = np.array([estimate.phasing.phase for estimate in self.estimates])
+    def confidence(self, records: PhaseRecords) -> Floats:
+        """(channels,): the chance that its present phase, on its own level, is right."""
+        phases = np.array([records.as_wound(e.phasing, e.shifted)[1] for e in self.estimates])
         return softmax(-self.cost / (2 * DISPERSION)) @ (phases == phases[0])
 
 

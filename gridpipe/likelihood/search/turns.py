@@ -82,7 +82,8 @@ def turn_subtrees(estimate: Estimate, moments: Moments, prior: Prior) -> Turning
     for precision, gram in zip(moments.precision, moments.gram, strict=True):
         voltages, loads = _products(own @ precision, own), _products(drops @ gram, drops)
         cost += (voltages[:, None] * (change @ loads[:, None] @ change.mT)).sum(axis=(2, 3))
-    by_records = np.take_along_axis(prior.connection_cost, TURNS[:, phase].T % len(CONNECTIONS), 1)
+    turned = TURNS[:, phase].T % len(CONNECTIONS)
+    by_records = np.take_along_axis(prior.connection_cost(phase), turned, 1)
     barred = np.isinf(by_records)
     by_records = channels @ np.where(barred, 0, by_records)
     cost += by_records - by_records[:, :1]

@@ -13,6 +13,7 @@ from gridpipe.model.alerts.signatures import Signatures
 from gridpipe.model.alerts.standing import high_resistances, switched_loads
 from gridpipe.model.alerts.table import Alert
 from gridpipe.model.answers.window import fitted_flow
+from gridpipe.model.shunts import SwitchedLoad
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.loads import lagged
 from gridpipe.records.naming import OnRecord
@@ -24,7 +25,7 @@ def new_faults(
 ) -> list[Alert]:
     """Those that began within the window."""
     feeder = signatures.feeder
-    window = samples.with_earlier().with_a_voltage().without_taps(feeder)
+    window = samples.with_earlier().with_a_voltage().without_steps(feeder)
     power_va = window.filled_power_va() * feeder.channels.power_gain
     power_va = lagged(power_va, window.steps, np.array(lag_weights))
     measured_v = window.voltage_v - feeder.channels.offset_v
@@ -39,6 +40,7 @@ def find_faults(
     fit: FinalFit,
     lag_weights: tuple[float, ...],
     on_record: OnRecord,
+    switched: list[SwitchedLoad],
 ) -> list[Alert]:
     """feeder: the model's. It may have failed its checks, since a fault can be the reason."""
     if not len(feeder.branches):
@@ -46,8 +48,7 @@ def find_faults(
     signatures = Signatures(feeder)
     faults = new_faults(samples, signatures, lag_weights)
     standing = list(high_resistances(signatures, fit.history, on_record))
-    if fit.switching:
-        standing += switched_loads(signatures, fit.switching, samples.times)
+    standing += switched_loads(switched, samples.times)
     # A fault that began early in the window is in both lists.
     return faults + [alert for alert in standing if not _shares_meters(alert, faults)]
 

@@ -1,18 +1,17 @@
 """Faults that are there from the window's first day, where something else makes them plain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from gridpipe.arrays import Floats
 from gridpipe.findings import Z_95
 from gridpipe.model.alerts.changes import JOINT_ADVICE, LEAD, LEAST_KWH_PER_DAY, NEUTRAL_ADVICE
 from gridpipe.model.alerts.signatures import Signatures
 from gridpipe.model.alerts.table import Alert, customers, describe_branch
+from gridpipe.model.shunts import SwitchedLoad
 from gridpipe.network.network import LINE
 from gridpipe.records.naming import OnRecord
-from gridpipe.results import Switching
 from gridpipe.sweep.history import NEUTRAL
 from gridpipe.text import figure, ohms
 
@@ -26,8 +25,6 @@ INDEPENDENT_DAYS = 9
 LEAST_DROP_PU = 0.01
 # Another explanation, such as a very long service or a wrong record, remains possible.
 CONFIDENCE = 0.8
-# The share of a switched device's effect that a load in one place must explain.
-LOAD_MATCH = 0.9
 
 
 def high_resistances(
@@ -90,31 +87,13 @@ def high_resistances(
         )
 
 
-def switched_loads(
-    signatures: Signatures, switching: Switching, times: pd.DatetimeIndex
-) -> Iterator[Alert]:
-    """Devices that switch on and off, and lower the voltages as a load does and no capacitor."""
-    feeder, source = signatures.feeder, signatures.feeder.network.phase_shares
-
-    def beyond_source(patterns: Floats) -> Floats:
-        return patterns - np.linalg.lstsq(source, patterns.T)[0].T @ source.T
-
-    for device in np.flatnonzero(switching.on_or_off):
-        effect = beyond_source(np.nan_to_num(switching.effects[[device]]))[0]
-        drops = signatures.load_drops
-        patterns = beyond_source(np.vstack([drops.real, drops.imag]))
-        size = patterns @ effect / (np.square(patterns).sum(axis=1) + np.finfo(float).tiny)
-        match = size * (patterns @ effect) / (effect @ effect)
-        if (best := int(match.argmax())) >= len(drops) or match[best] < LOAD_MATCH:
-            continue
-        drawn_w = -size[best] * switching.states[:, device]
-        drawn_w -= np.quantile(drawn_w, 0.005)
-        if (kwh_per_day := 24 * drawn_w.mean() / 1e3) >= LEAST_KWH_PER_DAY:
-            meter = feeder.channels.meter_id[best]
+def switched_loads(loads: Iterable[SwitchedLoad], times: pd.DatetimeIndex) -> Iterator[Alert]:
+    for load in loads:
+        if (kwh_per_day := 24 * load.drawn_w.mean() / 1e3) >= LEAST_KWH_PER_DAY:
             message = (
-                f"Something without a meter switches about {figure(abs(size[best]) / 1e3, 2)} kW "
-                f"near {meter}. If it is a load, it draws {figure(kwh_per_day, 2)} kWh a day. "
+                f"Something without a meter switches about {figure(load.step_w / 1e3, 2)} kW "
+                f"near {load.near}. If it is a load, it draws {figure(kwh_per_day, 2)} kWh a day. "
                 f"{LEAD}, such as street lighting."
             )
-            since = times[np.argmax(drawn_w > abs(size[best]) / 2)].floor("D")
-            yield Alert("unmetered_load", meter, meter, since, CONFIDENCE, message)
+            since = times[np.argmax(load.drawn_w > load.step_w / 2)].floor("D")
+            yield Alert("unmetered_load", load.near, load.near, since, CONFIDENCE, message)

@@ -31,7 +31,9 @@ def headroom(feeder: Feeder, details: Details, options: HeadroomOptions) -> pd.D
     """HEADROOM_COLUMNS for each customer's meter. `attrs["notes"]` says what they rest on."""
     details.require_answers(feeder.feeder_id)
     window = details.window
-    at_snapshot, services_notes = with_unseen_services(feeder.with_taps_at(details.snapshot_time))
+    at_snapshot, services_notes = with_unseen_services(
+        feeder.with_settings_at(details.snapshot_time)
+    )
     limits, limits_note = voltage_limits(feeder, options)
     source, source_note = chosen_source(feeder, options)
     tables, notes = [], [limits_note, source_note, *services_notes]

@@ -67,7 +67,7 @@ class Baseline:
         """The window. The model fills in the voltages that were not read."""
         samples, channels = samples.with_a_voltage(), feeder.channels
         power_va = samples.filled_power_va() * channels.power_gain
-        read_v, steps = samples.voltage_v, feeder.tap_factors(samples.times)
+        read_v, steps = samples.voltage_v, feeder.step_factors(samples.times)
         if np.isnan(read_v).any():
             model_v = fitted_flow(feeder.network, power_va, read_v / steps - channels.offset_v)[1]
             read_v = np.where(np.isnan(read_v), (model_v + channels.offset_v) * steps, read_v)
@@ -122,10 +122,8 @@ class Operation:
         self.channel: Ints = np.r_[whole, split.repeat(3)]
         self.name: Texts = channels.meter_id[self.channel]
         self._points = np.r_[whole, len(channels) + np.arange(3 * len(split))]
-        self._network = replace(
-            network,
-            channel_bus=np.r_[network.channel_bus, network.channel_bus[split].repeat(3)],
-            channel_phase=np.r_[network.channel_phase, np.tile(range(3), len(split))],
+        self._network = network.with_further_channels(
+            network.channel_bus[split].repeat(3), np.tile(range(3), len(split))
         )
         self.phase: Ints = self._network.channel_phase[self._points]
         self.resolution_v = 3 * SINGLE_PRECISION_TOLERANCE * feeder.reference_v

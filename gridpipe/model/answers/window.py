@@ -36,7 +36,7 @@ def describe_window(
     network = feeder.network
     power_va = samples.filled_power_va() * feeder.channels.power_gain
     steady_v, real_v, error_v, std_v = _split_offsets(network, offset_v)
-    steps = feeder.tap_factors(samples.times)
+    steps = feeder.step_factors(samples.times)
     measured_v = samples.voltage_v / steps - steady_v
     root_v, model_v = fitted_flow(network, power_va, measured_v)
     solved = np.isfinite(root_v).all(axis=1)

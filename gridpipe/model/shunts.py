@@ -1,0 +1,142 @@
+"""Capacitors, and loads without a meter that switch: what moves the voltages and is no regulator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gridpipe.arrays import Floats
+from gridpipe.findings import SWITCHING, Note
+from gridpipe.network.devices import CAPACITOR, Devices, changes
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.levels import MEDIUM_FROM_V
+from gridpipe.network.patterns import Known, Shunt, best_shunts
+from gridpipe.network.phases import ALL_PHASES, phase_names
+from gridpipe.results import MeterSamples, Switching
+from gridpipe.text import count, figure, fresh_names
+
+# The share of a device's effect that its place may leave unexplained.
+MOST_MISSED = 0.1
+# Lines of one X/R do not tell vars from watts. What switches on a primary is taken for a capacitor,
+# and on a low-voltage street for a load, unless the other leaves this much less of the effect.
+CLEARLY_BETTER, EXACT = 0.3, 0.002
+# A fixed capacitor raises some meter by this share, and leaves this share of the offsets' scatter.
+LEAST_RISE, MOST_SCATTER_LEFT = 0.003, 0.7
+MOST_FIXED, PLACES_TRIED, ROBUST_ROUNDS = 4, 200, 4
+
+
+@dataclass(frozen=True)
+class SwitchedLoad:
+    """near: the meter whose voltage it moves most. drawn_w: (samples,). step_w: what it switches."""
+
+    near: str
+    drawn_w: Floats
+    step_w: float
+
+
+def with_switched_capacitors(
+    feeder: Feeder, samples: MeterSamples, switching: Switching
+) -> tuple[Feeder, list[SwitchedLoad], tuple[Note, ...]]:
+    """Also gives the loads that switch, and a note on each capacitor and on all else that does."""
+    network, read = feeder.network, samples.has_voltage
+    source, known = Known.of(network, read), Known.of(network, read, feeder.regulator_patterns)
+    loads, notes = [], []
+    for state, effect in zip(switching.states.T, switching.effects, strict=True):
+        if (
+            np.square(known.remove(effect)).sum()
+            < MOST_MISSED * np.square(source.remove(effect)).sum()
+        ):
+            continue
+        load, capacitor = best_shunts(network, effect, known)
+        on_primary = feeder.base_v[capacitor.bus] > MEDIUM_FROM_V
+        usual, other = (capacitor, load) if on_primary else (load, capacitor)
+        shunt = other if other.missed + EXACT < CLEARLY_BETTER * usual.missed else usual
+        step = abs(shunt.size) * feeder.reference_v**2
+        drawn = state * np.sign(shunt.size) * (1 if shunt is load else -1)
+        drawn = step * (drawn - drawn.min())
+        meter = feeder.channels.meter_id[np.abs(shunt.pattern * read).argmax()]
+        if shunt.missed < MOST_MISSED and shunt is capacitor:
+            feeder, note = _with_capacitor(feeder, shunt, samples.times, drawn, step)
+            notes.append(note)
+            continue
+        if shunt.missed < MOST_MISSED:
+            loads.append(SwitchedLoad(meter, drawn, step))
+        message = (
+            f"Something without a meter switched {count(_moves(drawn / step), 'time')}. It moves the "
+            f"voltage most at meter {feeder.channels.meter_id[np.abs(effect).argmax()]}, by "
+            f"{np.abs(effect).max():.1%}. Its steps were taken out before the fit, and it is not in "
+            "the model."
+        )
+        notes.append(Note("finding", message, SWITCHING))
+    return feeder, loads, tuple(notes)
+
+
+def with_fixed_capacitors(
+    feeder: Feeder, offset: Floats, time: pd.Timestamp
+) -> tuple[Feeder, tuple[Note, ...]]:
+    """Those on the primary that explain why meters read higher than the loads would have it.
+
+    offset: (channels,), by how much, in the logarithm; NaN without a voltage.
+    time: the window's start.
+    """
+    network, read = feeder.network, ~np.isnan(offset)
+    offset = np.nan_to_num(offset) - feeder.capacitor_rise
+    fed = network.count_fed(network.channel_bus) * (feeder.base_v > MEDIUM_FROM_V)
+    buses = np.argsort(-fed, kind="stable")[: min(PLACES_TRIED, np.count_nonzero(fed))]
+    found: list[Shunt] = []
+
+    def fitted(shunts: list[Shunt]) -> tuple[Known, float]:
+        """Taps off their nominal place are outliers, and get Cauchy's weights."""
+        weight = read * 1.0
+        for _ in range(ROBUST_ROUNDS):
+            patterns = [feeder.regulator_patterns, *(each.pattern for each in shunts)]
+            known = Known.of(network, weight, *patterns)
+            left = np.abs(known.remove(offset)[read] / weight[read])
+            scatter = float(np.median(left)) + np.finfo(float).eps
+            weight = weight.copy()
+            weight[read] = (1 + (left / (3 * scatter)) ** 2) ** -0.5
+        return known, scatter
+
+    known, scatter = fitted(found)
+    while len(buses) > 1 and len(found) < MOST_FIXED:
+        shunt = best_shunts(network, offset, known, buses)[1]
+        if shunt.connection != ALL_PHASES or -shunt.size * shunt.pattern.max() < LEAST_RISE:
+            break
+        if (after := fitted([*found, shunt]))[1] > MOST_SCATTER_LEFT * scatter:
+            break
+        found, (known, scatter) = [*found, shunt], after
+    if not found:
+        return feeder, ()
+    beside, notes = Known.of(network, known.weight, feeder.regulator_patterns), []
+    patterns = beside.remove(np.array([each.pattern for each in found]))
+    sizes = np.linalg.lstsq(patterns.T, beside.remove(offset))[0] * feeder.reference_v**2
+    for shunt, q_var in zip(found, sizes, strict=True):
+        if q_var > 0:
+            feeder, note = _with_capacitor(feeder, shunt, pd.DatetimeIndex([time]), q_var[None], 0)
+            notes.append(note)
+    return feeder, tuple(notes)
+
+
+def _moves(state: Floats) -> int:
+    return int(np.abs(np.diff(state.round())).sum())
+
+
+def _with_capacitor(
+    feeder: Feeder, shunt: Shunt, times: pd.DatetimeIndex, q_var: Floats, step: float
+) -> tuple[Feeder, Note]:
+    name, bus = next(fresh_names("C", feeder.devices.name)), feeder.network.buses[shunt.bus]
+    (phase,) = phase_names(np.array([shunt.connection]), feeder.rotation)
+    device = Devices.of(name=[name], kind=CAPACITOR, bus=bus, phase=phase, step=step)
+    rows = [feeder.switchings, changes(times, "q_var", q_var, name=name)]
+    feeder = replace(
+        feeder,
+        devices=feeder.devices + device.over(q_var[:, None]),
+        switchings=pd.concat(rows[feeder.switchings.empty :], ignore_index=True),
+    )
+    place = (
+        f"{figure(q_var.max() / 1e3, 2)} kvar near bus {bus}{f' on phase {phase}' * bool(phase)}"
+    )
+    message = f"A steady {place} is in the model as {name}: a fixed capacitor, or lines' charging."
+    if step:
+        message = f"Capacitor {name}, {place}, switched {count(_moves(q_var / step), 'time')}."
+    return feeder, Note("finding", message)
