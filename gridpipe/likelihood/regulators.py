@@ -34,41 +34,39 @@ def place_regulators(samples: MeterSamples, feeder: Feeder, switching: Switching
     squares = np.square(source.remove(switching.effects)).sum(axis=1)
     missed = 1 - source.gains(patterns, switching.effects).max(axis=0) / squares
     as_shunt = [best_shunts(network, each, source)[1].missed for each in switching.effects]
-    is_tap = ~switching.on_or_off & (as_shunt > CLEARLY_BETTER * missed)
+    is_tap = ~switching.on_or_off & (as_shunt > np.minimum(CLEARLY_BETTER * missed, LEFT_SHARE))
     if not is_tap.any():
         return feeder
     states, effects = switching.states[:, is_tap], switching.effects[is_tap]
-    units = _in_banks(
-        _units(feeder, read, patterns, effects / np.sqrt(squares[is_tap, None])),
-        patterns,
-        len(feeder.branches),
-    )
+    found = _units(feeder, read, patterns, effects / np.sqrt(squares[is_tap, None]))
+    units = _in_banks(found, patterns, len(feeder.branches))
     own = patterns[units].toarray()
     steps = np.linalg.lstsq(source.remove(own).T, source.remove(effects).T)[0]
     left = source.remove(effects - steps.T @ own)
     phase, branch = np.divmod(units, len(feeder.branches))
     phases = list(feeder.rotation) if feeder.unbalanced else [""]
+    share = network.phase_shares if feeder.unbalanced else np.ones((len(read), 1))
     names, taps = fresh_names("R", (*samples.meter_ids, *network.buses)), []
-    for each in np.unique(branch):
-        share = (
-            network.phase_shares[:, phase[branch == each]]
-            if feeder.unbalanced
-            else np.ones((len(read), 1))
-        )
-        moved = share @ steps[branch == each] * read[:, None]
+    moves = np.abs(steps).max(axis=1) > STEP_RANGE[0] / 2
+    for each in np.unique(branch[moves]):
+        bank = np.flatnonzero((branch == each) & moves)
+        moved = share[:, phase[bank]] @ steps[bank] * read[:, None]
         feeder, bus = _with_own_branch(feeder, each, left.T, moved, next(names))
-        for unit in np.flatnonzero(
-            (branch == each) & (np.abs(steps).max(axis=1) > STEP_RANGE[0] / 2)
-        ):
-            ratio = np.exp(states @ steps[unit])
-            taps.append(
-                changes(samples.times, "ratio", ratio, to_bus=bus, phase=phases[phase[unit]])
-            )
+        for unit in bank:
+            ratio = np.exp(states @ _whole_steps(steps[unit]))
+            taps += [changes(samples.times, "ratio", ratio, to_bus=bus, phase=phases[phase[unit]])]
     if not taps:
         return feeder
-    return replace(
-        feeder, taps=pd.concat(taps).sort_values("timestamp", kind="stable", ignore_index=True)
-    )
+    table = pd.concat(taps).sort_values("timestamp", kind="stable", ignore_index=True)
+    return replace(feeder, taps=table)
+
+
+def _whole_steps(steps: Floats) -> Floats:
+    """(devices,): a unit's tap is a sum of whole states, unless some device was not found."""
+    size = np.abs(steps)
+    one = size[size > size.max() / 4].min()
+    whole = one * (steps / one).round()
+    return np.where(np.abs(steps - whole) < one / 5, whole, steps)
 
 
 def _units(feeder: Feeder, read: Bools, patterns: sparse.csr_array, effects: Floats) -> list[int]:

@@ -56,6 +56,11 @@ def _training(samples: MeterSamples, options: LearnOptions, switching: Switching
     return with_zones(observe(switching.removed_from(samples), wanted, q_over_p), switching)
 
 
+def _switching(observed: Observations, top: Section) -> Switching:
+    part = top.estimate.observed
+    return widened(find_switching(part), observed, part, top.channel)
+
+
 def _expected(samples: MeterSamples, options: LearnOptions) -> Prior:
     x_over_r = ReactiveAssumptions.of(samples, options).x_over_r
     prior = Prior.expecting(PhaseRecords.of(samples), x_over_r, BRANCH_COST)
@@ -79,7 +84,7 @@ def find_first_tree(samples: MeterSamples, options: LearnOptions) -> FirstTree:
         joined = join_neighbours(observed, prior.records, FIRST_CHANNELS)
         tree = joined.tree
     top = first_section(tree, prior.records)
-    switching = widened(find_switching(top.estimate.observed), observed, top.channel)
+    switching = _switching(observed, top)
     tree = replace(tree, observed=_training(samples, options, switching))
     del observed  # a large feeder's would double the memory
 
@@ -104,7 +109,7 @@ def keep_first_tree(samples: MeterSamples, kept: FirstTree, options: LearnOption
     findings, every = check_readings(samples), np.ones(len(samples.times), dtype=bool)
     observed = observe(samples, every, ReactiveAssumptions.of(samples, options).q_over_p)
     top = first_section(to_estimate(observed, kept.feeder), PhaseRecords.of(samples))
-    switching = widened(find_switching(top.estimate.observed), observed, top.channel)
+    switching = _switching(observed, top)
     return replace(kept, switching=switching, findings=findings)
 
 

@@ -13,12 +13,11 @@ from scipy import sparse
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.fitting.system import System
-from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.jacobian import Moments
 from gridpipe.likelihood.model.numerics import TINY, invert, student_widening
 from gridpipe.likelihood.model.objective import objective
-from gridpipe.likelihood.model.priors import GAIN_SPREAD, Prior, expected_spreads
+from gridpipe.likelihood.model.priors import GAIN_SPREAD, RATIOS, Prior, expected_spreads
 from gridpipe.likelihood.model.recorded import RECORD_SPREAD, RecordedBranches
 
 EXPECTATION_WEIGHT = 2.0  # an expected spread weighs as much as this many well-seen values
@@ -62,7 +61,7 @@ def joint_step(estimate: Estimate, moments: Moments, prior: Prior, rounds: int =
         covariance = (N + sum_k N_k)^-1,      u = start + covariance (s + sum_k s_k).
     """
     system = System(estimate, moments, prior.transposed)
-    start = np.r_[system.start, np.zeros(z.COORDINATES), prior.recorded.scale]
+    start = np.r_[system.start, np.zeros(RATIOS), prior.recorded.scale]
     count, of_prior = len(system.start), (0, len(start) - len(system.start))
     readings_score = np.pad(system.score(system.moments.cross), of_prior)
     solution, variance = start, 1 / (np.diag(system.normal) + TINY)
@@ -158,7 +157,7 @@ class _RatioPenalty(_Penalty):
         self.size, self.is_x, self.at_r = size[branch], column == 0, at_r[branch]
         self.widening = student_widening(ratios.deviation(coordinates, size))[branch, column]
         self.weight = 1 / (self.widening * (ratios.spread[branch, column] * self.size) ** 2)
-        self.shifts = len(system.start) + np.arange(z.COORDINATES)
+        self.shifts = len(system.start) + np.arange(RATIOS)
         expected, self.shift_std = prior.hyperprior
         self.expected_shift = expected - prior.ratios
 
@@ -177,8 +176,8 @@ class _RatioPenalty(_Penalty):
     def learned(self, prior: Prior, solution: Floats, found: _Deviations) -> Prior:
         """With the typical ratios shifted, and their spreads as the branches show them."""
         ratios = prior.ratios + solution[self.shifts]
-        ratios[: z.ASYMMETRIES.start] = np.maximum(ratios[: z.ASYMMETRIES.start], 0)
-        follows = self.pooled == np.arange(z.COORDINATES)[:, None]
+        ratios = np.where(prior.hyperprior[0] > 0, ratios.clip(min=0), ratios)
+        follows = self.pooled == np.arange(RATIOS)[:, None]
         squares = (found.value / self.size) ** 2 / self.widening
         spreads = _spread(follows @ squares, follows @ found.shown, expected_spreads(ratios))
         return replace(prior, ratios=ratios, spreads=spreads)

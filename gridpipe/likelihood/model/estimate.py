@@ -29,6 +29,7 @@ from gridpipe.network.phases import (
 )
 
 ROOT = -1  # the branch number above the topmost bus
+MUCH_RESISTANCE = 0.2
 
 
 def nest(feeds: Bools) -> tuple[Ints, Ints]:
@@ -117,6 +118,17 @@ class Estimate:
         """Whether loads move the phases apart. Only that shows the source and mutual impedances."""
         unbalanced_va = self.observed.power_va[:, self.phasing.phase != ALL_PHASES]
         return self.phasing.several_phases and bool(unbalanced_va.any())
+
+    @cached_property
+    def shares_resistance(self) -> Bools:
+        """(meters,): whether the last branch that it shares has much resistance beside the usual
+        one that feeds one meter. Its own is then a service cable, and holds no transformer.
+        """
+        r_ohm, alone = np.einsum("epp->e", self.impedance).real, self.feeds.sum(axis=1) == 1
+        if not alone.any():
+            return np.zeros(self.feeds.shape[1], dtype=bool)
+        last_ohm = np.append(r_ohm[~alone], 0)[nest(self.feeds[~alone])[1]]
+        return last_ohm > MUCH_RESISTANCE * np.median(r_ohm[alone])
 
     def admits(self, feeds: Bools) -> Bools:
         """(sets,): whether each can be a branch. Only the source's impedance feeds the head."""

@@ -25,7 +25,7 @@ _ASYMMETRY = np.vstack(
 SEVERAL_PHASES = np.array(
     [_IDENTITY, 1j * _IDENTITY, _ONES - _IDENTITY, 1j * _ONES, *_ASYMMETRY, *(1j * _ASYMMETRY)]
 )
-COORDINATES, ASYMMETRIES = len(SEVERAL_PHASES), slice(4, None)
+COORDINATES, ASYMMETRIES = len(SEVERAL_PHASES), slice(4, len(SEVERAL_PHASES))
 # How the impedance of one loop divides into self and mutual is a convention, and has no effect.
 _SPLIT = _IDENTITY + (_ONES - _IDENTITY) * (1 - 3 / (2 + ASSUMED_ZERO_SEQUENCE_RATIO))
 ONE_PHASE = np.array([_SPLIT, 1j * _SPLIT, *np.zeros((COORDINATES - 2, 3, 3))])

@@ -22,7 +22,9 @@ from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 # Each coordinate of an impedance but the first is expected near a ratio to that first one, r. The
 # ratios are numbered as the coordinates are, and number 0 is the x / r of a branch with one loop.
-MUTUAL_RESISTANCE = 2
+# A further one is that of a service cable, which differs from a transformer's or a main's.
+MUTUAL_RESISTANCE, SERVICE = 2, z.COORDINATES
+RATIOS = SERVICE + 1
 # Ratios are expected to differ between branches by these amounts.
 REACTANCE_SPREAD_SHARE, REACTANCE_SPREAD_FLOOR = 0.4, 0.05
 MUTUAL_RESISTANCE_SPREAD = 0.12
@@ -37,8 +39,8 @@ RECORD_IS_RIGHT = 0.8
 
 
 def expected_ratios(x_over_r: float) -> Floats:
-    """(COORDINATES,), for a neutral like the phase conductors."""
-    return np.pad([x_over_r, x_over_r / 2, 1 / 2, x_over_r / 2], (0, z.COORDINATES - 4))
+    """(RATIOS,), for a neutral like the phase conductors."""
+    return np.r_[x_over_r, x_over_r / 2, 1 / 2, x_over_r / 2, 0 * ASYMMETRY_SPREAD, x_over_r]
 
 
 def expected_spreads(ratios: Floats) -> Floats:
@@ -73,7 +75,7 @@ class BranchRatios:
 class Prior:
     """x_over_r: what is expected of this kind of feeder, and assumed without reactive power.
 
-    ratios, spreads: (COORDINATES,), the feeder's typical ratios and how far its branches differ.
+    ratios, spreads: (RATIOS,), the feeder's typical ratios and how far its branches differ.
     main_cost, service_cost: of a branch that feeds several meters, and of one that feeds one.
     conductor_x_over_r: (2, branches), a mean and a spread for each branch, from a library.
     recorded: the utility's branches, as `records` are its phases.
@@ -106,13 +108,15 @@ class Prior:
     def branch_ratios(self, estimate: Estimate, feeds: Bools) -> BranchRatios:
         several = z.feeds_several(estimate.loops(feeds))[:, None]
         column = np.arange(1, z.COORDINATES)
-        pooled = np.where(several, column, np.where(column == 1, 0, -1))
+        of_loop = SERVICE * (feeds @ estimate.shares_resistance & (feeds.sum(axis=1) == 1))
+        pooled = np.where(several, column, np.where(column == 1, of_loop[:, None], -1))
         mean, spread = self.ratios[pooled] * (pooled >= 0), self.spreads[pooled]
         assumed = self.hyperprior[0][several[:, 0].astype(int)]
         found, rows = self.recorded.find(feeds)
         if len(found):
-            given = np.full((len(found), z.COORDINATES), np.nan)
+            given = np.full((len(found), RATIOS), np.nan)
             given[:, : ASYMMETRIES.start] = self.recorded.ratios[rows]
+            given[:, SERVICE] = given[:, 0]
             own = np.take_along_axis(given, pooled[found], axis=1)
             own_spread = np.take_along_axis(expected_spreads(given), pooled[found], axis=1)
             for values, recorded in ((mean, own), (spread, own_spread), (pooled, -1)):
@@ -140,7 +144,7 @@ class Prior:
     def typical_main(self, phasing: Phasing) -> Complexes:
         """(3, 3): the same of a branch that feeds every phase in use."""
         if phasing.several_phases:
-            return np.tensordot(np.r_[1, self.ratios[1:]], z.SEVERAL_PHASES, 1)
+            return np.tensordot(np.r_[1, self.ratios[1:SERVICE]], z.SEVERAL_PHASES, 1)
         return z.ONE_PHASE[0] * (1 + 1j * self.ratios[0])
 
     def size(self, estimate: Estimate) -> Floats:

@@ -54,10 +54,29 @@ def with_zones(observed: Observations, switching: Switching) -> Observations:
     return replace(observed, zone=np.where(observed.has_voltage, zone, NO_ZONE))
 
 
-def widened(found: Switching, observed: Observations, channel: Ints) -> Switching:
-    """From the rows of `observed` to all samples, and to the channels that each stands for."""
+def widened(
+    found: Switching, observed: Observations, part: Observations, channel: Ints
+) -> Switching:
+    """From the rows and channels of a `part` to all samples, and to the channels that each stands for.
+
+    A regulator can lie inside a subtree that the part has as one meter. So each channel's response
+    to the taps is found anew, beside the part's loads and its own.
+    """
+    effects, taps = found.effects[:, channel], ~found.on_or_off
+    if taps.any() and len(channel) > len(part.meter):
+        common = np.c_[part.loads, found.states[:, ~taps]]
+        span, count = _span(np.diff(common, axis=0)), len(channel)
+        beyond = observed.log_voltage - part.log_voltage[:, channel]
+        moves, beyond, loads = (
+            span.remove(np.diff(each, axis=0))
+            for each in (found.states[:, taps], beyond, observed.loads)
+        )
+        for own in np.flatnonzero(observed.has_voltage):
+            rows = observed.seen[1:, own] & observed.seen[:-1, own]
+            regressors = np.c_[moves, loads[:, [own, count + own]]][rows]
+            effects[taps, own] += np.linalg.lstsq(regressors, beyond[rows, own])[0][: taps.sum()]
     latest = np.searchsorted(observed.rows, np.arange(len(observed.steps)), side="right") - 1
-    return Switching(found.states[np.maximum(latest, 0)], found.effects[:, channel])
+    return _with_equal_zones(Switching(found.states[np.maximum(latest, 0)], effects))
 
 
 def find_switching(observed: Observations) -> Switching:
@@ -80,7 +99,7 @@ def find_switching(observed: Observations) -> Switching:
     states = _fewest_moves(steps.states)
     states = states[:, _moves(states) >= LEAST_MOVES]
     states -= states.mean(axis=0)
-    return _with_equal_zones(Switching(states, _effects(observed, states)))
+    return Switching(states, _effects(observed, states))
 
 
 @dataclass(frozen=True)
