@@ -221,12 +221,14 @@ class FirstTree:
 
     feeder: the phases, and the tree from which the search starts.
     shared: over no meters if the feeder is large.
+    agreement: for each channel, the chance that the other ways to form phases leave it as it is.
     """
 
     feeder: Feeder
     shared: SharedResistance
     switching: Switching
     findings: Findings
+    agreement: tuple[float, ...] = ()
 
 
 FirstEstimate = Laplacian | FirstTree
@@ -282,6 +284,7 @@ class FinalFit:
     assumed_x_over_r: what the fit took X/R to be, if the readings did not give the reactances.
     converged: whether the fit met its stopping rule, and not its limit of iterations.
     used: (samples,), those that the method used, if not all. The prediction's rows count these.
+    borne_out, ridge_error_v: as in `Details`.
     history: every layer's, with the number of each row's branch as `run`.
     """
 
@@ -293,6 +296,8 @@ class FinalFit:
     used: Bools | None = None
     unmetered: tuple[UnmeteredLoad, ...] = ()
     switching: Switching | None = None
+    borne_out: float = np.nan
+    ridge_error_v: float = np.nan
     history: pd.DataFrame = field(
         default_factory=lambda: _timed(
             run=int, phase=object, r_ohm=float, r_std_ohm=float, peak_a=float

@@ -12,6 +12,7 @@ from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.noise import COLOURS, SHARED_VARIANCE
 from gridpipe.likelihood.model.numerics import TINY
 from gridpipe.likelihood.search.placement import drops_per_load
+from gridpipe.network.phases import ALL_PHASES
 from gridpipe.network.prediction import Prediction
 
 # What the loads explain of the residuals, as a share of the noise's variance, from which a loop is
@@ -25,6 +26,7 @@ GROSS_SHARE = 0.5
 LOCAL_SHARE = 2 / 3
 # Gains this wide are no meters' errors, nor unmetered load: they are hiding a misfit.
 IMPLAUSIBLE_GAIN_SPREAD = 0.2
+LEAST_AGREEMENT = 2 / 3
 # Held-out error over the voltages' spread: a model is useless from one, noisy from the other.
 USELESS_ERROR_SHARE = 0.995
 NOISY_ERROR_SHARE = 0.7
@@ -36,6 +38,7 @@ CONVINCING_Z = 6.0
 # white, and it amounts to this share of a typical customer's variation.
 UNMETERED_CONTRAST = 1.0
 UNMETERED_SHARE = 0.15
+CLEAR_MOVE = 3.0  # times a meter's noise
 
 
 def check_voltages(prediction: Prediction, clearest_z: float) -> Check:
@@ -64,10 +67,7 @@ def check_radiality(fit: Fit, linear: Linearised) -> Check:
 
     linear: the fit's, under the noise alone.
     """
-    misfit = linear.moments.chi_square - linear.freedom
-    modelled = linear.moments.chi_square_at(0 * fit.estimate.response) - linear.freedom
-    of_drops = np.sqrt(max(misfit, 0) / max(modelled, linear.freedom))
-    quiet = linear.noise.variance < SHARED_VARIANCE
+    of_drops, quiet = _misfit_share(linear), linear.noise.variance < SHARED_VARIANCE
     of_noise = (
         linear.excess[quiet].sum() / max(quiet.sum(), 1) / len(linear.rows) * linear.lacks_fit
     )
@@ -93,6 +93,24 @@ def check_radiality(fit: Fit, linear: Linearised) -> Check:
         "the wrong meters."
     )
     return Check("radiality", False, message, blocking=bool(likely))
+
+
+def _misfit_share(linear: Linearised) -> float:
+    """What the loads explain of the residuals, as a share of the modelled drops."""
+    misfit = linear.moments.chi_square - linear.freedom
+    modelled = linear.moments.chi_square_at(0 * linear.moments.response) - linear.freedom
+    return float(np.sqrt(max(misfit, 0) / max(modelled, linear.freedom)))
+
+
+def phases_stand(fit: Fit, linear: Linearised, radiality: Check) -> bool:
+    """A loop leaves the phases clear, but wrong phases leave a misfit too. So they stand only if
+    the misfit is no more than a loop's, and most records agree with them.
+    """
+    records, estimate = fit.prior.records, fit.estimate
+    on_record = records.open & (records.recorded != ALL_PHASES)
+    agree = (records.as_wound(estimate.phasing, estimate.shifted)[1] == records.recorded)[on_record]
+    gross = _misfit_share(linear) > GROSS_SHARE or fit.prior.gain_spread > IMPLAUSIBLE_GAIN_SPREAD
+    return radiality.passed or not (gross or agree.sum() < LEAST_AGREEMENT * len(agree))
 
 
 def check_sections(checks: list[Check], ends: list[str]) -> Check:
@@ -146,17 +164,20 @@ def ends_of_misfit(linear: Linearised) -> str:
     )
 
 
-def locate_unmetered(fit: Fit, buses: list[str]) -> list[UnmeteredLoad]:
+def locate_unmetered(fit: Fit, buses: list[str], real: Bools) -> list[UnmeteredLoad]:
     """Buses at which a load would explain the noise that is like load (Capon's estimator).
 
     buses: the end of each branch but the source's.
+    real: (meters,), those that are no equivalents. An equivalent has so little noise that the
+        model's own errors stand out in it, so beside any, the load must move a meter clearly.
     """
     estimate, noise = fit.estimate, fit.linear.noise
     observed, phasing = estimate.observed, estimate.phasing
     feeds, used = estimate.feeds[~estimate.is_source], phasing.in_use
     drops = drops_per_load(estimate).real[:3, ~estimate.is_source]
     # By phase and bus: the precision of a load there, under all the noise and its white part.
-    effect = (within(feeds, feeds) @ drops @ noise.whitening) ** 2
+    drops = within(feeds, feeds) @ drops
+    effect = (drops @ noise.whitening) ** 2
     total, white = effect.sum(axis=2) + TINY, effect @ (1 + COLOURS[noise.colour]) + TINY
     contrast, phase = (white / total).max(axis=0) - 1, (white / total).argmax(axis=0)
     load = np.sqrt(np.maximum(1 / total - 1 / white, 0))[phase, np.arange(len(phase))]
@@ -166,6 +187,11 @@ def locate_unmetered(fit: Fit, buses: list[str]) -> list[UnmeteredLoad]:
     np.maximum.at(below, parent, contrast)
     peak = contrast >= np.maximum(below[:-1], np.append(contrast, 0)[parent])
     typical_w = np.sqrt(np.median(observed.load_variance[observed.load_variance > 0]))
+    if not real.all():
+        moved = load * np.ptp(drops, axis=2)[phase, np.arange(len(phase))]
+        peak &= moved > CLEAR_MOVE * np.median(
+            noise.scale[real[observed.meter]] if real.any() else np.inf
+        )
     found = np.flatnonzero(
         peak & (power_w > UNMETERED_SHARE * typical_w) & (contrast > UNMETERED_CONTRAST)
     )

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.findings import Check, Findings
+from gridpipe.findings import SURE, Check, Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.as_feeder import to_estimate, with_estimate
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
 from gridpipe.likelihood.diagnostics import check_sections, check_voltages
 from gridpipe.likelihood.fitting.fit import iterate
+from gridpipe.likelihood.halves import ridge_error_v
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.observations import NO_METER, held_out_samples, observe
 from gridpipe.likelihood.model.phasing import PhaseRecords
@@ -32,7 +33,7 @@ from gridpipe.sweep.layers import check_relaxations, with_swept_impedances
 # Least absolute deviations are smoothed within this many standard deviations of zero, so that
 # Newton's method applies.
 RESIDUAL_LIMITS = {"ls": OUTLIER_LIMIT, "lad": 0.5}
-# The most confidence in a line that the final fit leaves without resistance, or does not bear out.
+# The most confidence in what the final fit does not bear out, such as a line without resistance.
 DOUBTFUL = 0.5
 
 
@@ -54,7 +55,8 @@ def refine_model(
         prediction = feeder.predict(samples.filled_power_va(), samples.voltage_v)
         failed = (samples.findings + first.findings).failures
         checks: tuple[Check, ...] = () if failed else (check_voltages(prediction, 0),)
-        return FinalFit(feeder, prediction, Findings(checks))
+        flags = remarks.phase_flags(feeder.channels, PhaseRecords.of(samples))
+        return FinalFit(feeder, prediction, Findings(checks, flags=flags))
 
     read, switching = samples, first.switching
     samples = switching.removed_from(read)
@@ -89,17 +91,29 @@ def refine_model(
     tree = replace(tree.with_matrices(feeds, best.impedance_ohm), gain=gain)
     prediction = _predict(samples, feeder, trained or tree, held_out)
 
+    contradicted = np.any([each.contradicted for each in fits], axis=0)
+    sure = np.r_[feeder.branches.confidence, feeder.channels.phase_confidence] >= SURE
+    holds = ~np.r_[best.contradicted, contradicted][sure]
     feeder = _with_errors(with_estimate(feeder, tree), best, shows_reactance(tree, feeds), assumed)
-    feeder = feeder.with_channels(path_r_std_ohm=_path_errors(feeder, fits, observed.meter))
+    voltages = check_voltages(prediction, max(each.errors.clearest_z for each in fits))
+    doubted = np.any([contradicted, *(each.unearned for each in fits)], axis=0)
+    doubted |= voltages.blocking and not voltages.passed
+    feeder = feeder.with_channels(
+        path_r_std_ohm=_path_errors(feeder, fits, observed.meter),
+        phase_confidence=np.minimum(
+            feeder.channels.phase_confidence, np.where(doubted, DOUBTFUL, 1)
+        ),
+    )
     notes = dict.fromkeys(note for each in fits for note in each.notes)
     findings = Findings(
         checks=(
             check_sections([each.radiality for each in fits], [each.misfit_ends for each in fits]),
             check_relaxations(swept),
-            check_voltages(prediction, max(each.errors.clearest_z for each in fits)),
+            voltages,
         ),
         notes=(*remarks.impedance_notes(tree, assumed), *notes),
-        flags=tuple(flag for each in fits for flag in each.flags),
+        flags=remarks.phase_flags(feeder.channels, phase_records)
+        + tuple(flag for each in fits for flag in each.flags),
         figures={
             "power_gain_spread": float(np.median([each.gain_spread for each in fits])),
             "objective": sum(each.objective for each in fits),
@@ -113,6 +127,10 @@ def refine_model(
         converged=all(each.converged for each in fits),
         unmetered=tuple(load for each in fits for load in each.unmetered),
         switching=switching,
+        borne_out=float(holds.mean()) if len(holds) else np.nan,
+        ridge_error_v=ridge_error_v(
+            feeder.network, observed.all_power_va, samples.voltage_v, held_out, prediction
+        ),
     )
 
 
@@ -131,7 +149,7 @@ def _with_errors(
     """Attach standard errors, cap doubtful confidences, and name conductors where X is known."""
     branches, r_ohm = feeder.branches, feeder.branches.z1_ohm.real
     is_real = (r_ohm > 0) | np.isin(branches.to_bus, feeder.taps["to_bus"])
-    most = np.where(is_real & ~best.unexplained, 1, DOUBTFUL)
+    most = np.where(is_real & ~best.unexplained & ~best.contradicted, 1, DOUBTFUL)
     return feeder.with_branches(
         confidence=np.minimum(branches.confidence, most),
         r_std_ohm=best.r_std_ohm,

@@ -15,15 +15,18 @@ from gridpipe.likelihood.diagnostics import (
     check_radiality,
     ends_of_misfit,
     locate_unmetered,
+    phases_stand,
     without_local_misfits,
 )
 from gridpipe.likelihood.fitting.fit import Fit, iterate
 from gridpipe.likelihood.fitting.joint import joint_step
 from gridpipe.likelihood.fitting.library import choose_conductors
+from gridpipe.likelihood.halves import borne_out
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.reduction.sections import Section, branch_keys
-from gridpipe.likelihood.uncertainty import StandardErrors, standard_errors
+from gridpipe.likelihood.search.local import survey
+from gridpipe.likelihood.uncertainty import StandardErrors, block_crosses, standard_errors
 from gridpipe.network.columns import Columns, column
 from gridpipe.network.conductors import Conductor, Library
 from gridpipe.network.feeder import ERROR_DRAWS, Feeder
@@ -38,6 +41,7 @@ class FittedBranches(Columns):
     """row: each one's place among the feeder's branches. The rest is as in `Branches`.
 
     unexplained: it is a main of a section whose tree does not explain its voltages.
+    contradicted: by a half of the window.
     """
 
     row: Ints = column(int)
@@ -49,6 +53,7 @@ class FittedBranches(Columns):
     conductor: Texts = column(str)
     r_ohm_per_km: Floats = column(float)
     unexplained: Bools = column(bool)
+    contradicted: Bools = column(bool)
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ class SectionFit:
     """branches: those that the section shows. misfit_ends: as `ends_of_misfit` names them.
 
     source: the impedance above the root, if this section holds the root and shows it.
+    contradicted, unearned: (the feeder's channels,), those whose phase a half of the window
+        contradicts, and those whose phase rests on a tree that does not fit.
     """
 
     branches: FittedBranches
@@ -66,6 +73,8 @@ class SectionFit:
     flags: tuple[Flag, ...]
     unmetered: tuple[UnmeteredLoad, ...]
     source: SourceImpedance | None
+    contradicted: Bools
+    unearned: Bools
     gain_spread: float
     objective: float
     converged: bool
@@ -90,7 +99,10 @@ class SectionFitter:
     def __call__(self, section: Section) -> Estimate:
         fit = iterate(section.estimate, section.own(self.prior), None, limit=self.limit)
         fit, conductors = _with_library(fit, self.library)
-        estimate, errors = fit.estimate, standard_errors(fit, self.reactive_doubt)
+        estimate, tree, blocks = fit.estimate, fit.tree_fit(), block_crosses(fit)
+        around, (early, late) = survey(tree), np.split(blocks, 2)
+        errors = standard_errors(fit, tree, around, blocks, self.reactive_doubt)
+        holds, phase_holds = borne_out(fit, tree, around, (early - late).sum(axis=0))
         linear, misplaced = fit.linear.as_estimated(), np.zeros_like(section.real)
         if not section.is_whole_feeder:
             linear, misplaced = without_local_misfits(linear)
@@ -108,6 +120,7 @@ class SectionFitter:
             conductor=[each.name if each else "" for each in conductors],
             r_ohm_per_km=[(each and each.r_ohm_per_km) or np.nan for each in conductors],
             unexplained=is_main & (not section.is_whole_feeder and not radiality.passed),
+            contradicted=~holds,
         )
         ends = self.feeder.branches.to_bus[branches.row[~estimate.is_source]]
         real = set(compress(meter_ids, section.real))
@@ -120,8 +133,10 @@ class SectionFitter:
                 misfit_ends=ends_of_misfit(linear),
                 notes=remarks.residual_notes(fit),
                 flags=tuple(flag for flag in flags if flag.meter_id in real),
-                unmetered=tuple(locate_unmetered(fit, list(ends))),
+                unmetered=tuple(locate_unmetered(fit, list(ends), section.real)),
                 source=_source(estimate, errors) if section.is_first else None,
+                contradicted=~phase_holds[section.channel] & section.real_channels,
+                unearned=section.real_channels & (not phases_stand(fit, linear, radiality)),
                 gain_spread=fit.prior.gain_spread,
                 objective=fit.objective,
                 converged=fit.converged,

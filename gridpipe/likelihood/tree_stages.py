@@ -79,7 +79,7 @@ def find_first_tree(samples: MeterSamples, options: LearnOptions) -> FirstTree:
         still = Switching(np.zeros((len(every), 0)), np.zeros((0, len(confidence))))
         return FirstTree(to_feeder(samples, tree, confidence), shared, still, findings)
 
-    joined = None
+    joined, agreement = None, np.ones(len(confidence))
     if is_large(observed):
         joined = join_neighbours(observed, prior.records, FIRST_CHANNELS)
         tree = joined.tree
@@ -91,8 +91,8 @@ def find_first_tree(samples: MeterSamples, options: LearnOptions) -> FirstTree:
     def choose_phases(section: Section) -> Estimate | None:
         if not section.is_first:
             return None
-        best, chance = choose_phasing(section.estimate.observed, section.own(prior))
-        confidence[:] = chance[section.channel]
+        best, chances = choose_phasing(section.estimate.observed, section.own(prior))
+        confidence[:], agreement[:] = chances[:, section.channel]
         return best
 
     tree = by_sections(tree, prior.records, choose_phases)
@@ -100,7 +100,9 @@ def find_first_tree(samples: MeterSamples, options: LearnOptions) -> FirstTree:
         tree = gather_banks(joined.with_guests_restored(tree, top.real_channels))
     else:
         shared = estimate_shared(Estimate.without_branches(tree.observed, tree.phasing), prior)
-    return FirstTree(to_feeder(samples, tree, confidence), shared, switching, findings)
+    return FirstTree(
+        to_feeder(samples, tree, confidence), shared, switching, findings, tuple(agreement.tolist())
+    )
 
 
 @single_threaded
@@ -198,11 +200,10 @@ def _search_from_records(
     return records, tree, search
 
 
-def _least_within(tree: Estimate, chance: Floats) -> Floats:
-    """(branches,): a branch is no surer than the phases of the meters that it joins."""
-    feeds = tree.feeds[~tree.is_source]
-    joined = tree.observed.by_channel(feeds) & (feeds.sum(axis=1, keepdims=True) > 1)
-    return np.array([chance[channels].min(initial=1) for channels in joined])
+def _kept_together(tree: Estimate, agreement: tuple[float, ...]) -> Floats:
+    """(branches,): the chance that no other way to form phases parts the meters that it joins."""
+    feeds, chance = tree.feeds[~tree.is_source], np.array(agreement)
+    return np.array([1 - np.ptp(chance[channels]) for channels in tree.observed.by_channel(feeds)])
 
 
 @single_threaded
@@ -231,7 +232,9 @@ def search_topology(
         phase_confidence = np.minimum(phase_confidence, naming_confidence(tree, prior))
     feeder = (
         to_feeder(samples, tree, phase_confidence)
-        .with_branches(confidence=search.confidence_in(tree) * _least_within(tree, of_phasing))
+        .with_branches(
+            confidence=search.confidence_in(tree) * _kept_together(tree, first.agreement)
+        )
         .with_channels(noise_v=search.noise * observed.voltage_v.mean(axis=0))
     )
     lag_weights = tuple(tree.observed.lag_weights.tolist())
@@ -241,7 +244,6 @@ def search_topology(
     }
     findings = Findings(
         notes=notes,
-        flags=remarks.phase_flags(feeder.channels, prior.records),
         figures=figures | {"power_gain_spread": gain_spread},
     )
     feeder = place_regulators(samples, feeder, first.switching)

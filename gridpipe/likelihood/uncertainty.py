@@ -12,6 +12,7 @@ import numpy as np
 
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.likelihood.fitting.fit import Fit
+from gridpipe.likelihood.fitting.stepwise import TreeFit
 from gridpipe.likelihood.model import impedance as z
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.numerics import TINY
@@ -27,7 +28,7 @@ from gridpipe.likelihood.search.confidence import (
     chance_after,
     main_scale,
 )
-from gridpipe.likelihood.search.local import survey
+from gridpipe.likelihood.search.local import Neighbourhood
 from gridpipe.network.feeder import ERROR_DRAWS
 from gridpipe.network.phases import sequence_impedance
 
@@ -50,8 +51,13 @@ class StandardErrors:
     draws: Complexes
 
 
-def standard_errors(fit: Fit, reactive_doubt: float) -> StandardErrors:
-    """reactive_doubt: the relative standard error of a resistance seen without reactive power."""
+def standard_errors(
+    fit: Fit, tree: TreeFit, around: Neighbourhood, blocks: Floats, reactive_doubt: float
+) -> StandardErrors:
+    """tree, around: the fit's `tree_fit`, and its `survey`. blocks: its `block_crosses`.
+
+    reactive_doubt: the relative standard error of a resistance seen without reactive power.
+    """
     estimate, readout = fit.estimate, _readout(fit)
     paths, r_ohm = _paths(estimate), _reported(fit, estimate.impedance).real
 
@@ -62,9 +68,9 @@ def standard_errors(fit: Fit, reactive_doubt: float) -> StandardErrors:
     from_noise = np.einsum("qa,qa->q", influence @ fit.posterior.system.normal, influence)
     # The scatter between stretches of time measures that part anew. One quantity's scatter is
     # itself noisy, so it is averaged with the feeder's usual excess.
-    excess = ((influence @ _block_scores(fit)) ** 2).sum(axis=1) / (from_noise + TINY)
+    excess = ((influence @ _block_scores(fit, blocks)) ** 2).sum(axis=1) / (from_noise + TINY)
     beyond_noise = from_noise * np.maximum((excess + np.median(excess)) / 2 - 1, 0)
-    variance = posterior + beyond_noise + _from_unseen_branches(fit, readout)
+    variance = posterior + beyond_noise + _from_unseen_branches(fit, tree, around, readout)
     of_r, of_x, of_path = np.split(variance, [len(r_ohm), 2 * len(r_ohm)])
 
     assumed_q_ohm = reactive_doubt * (1 - reactive_share(estimate, estimate.feeds)) * r_ohm
@@ -137,8 +143,8 @@ def _reported(fit: Fit, impedance: Complexes) -> Complexes:
     return sequence_impedance(impedance)[0] if unbalanced else impedance[..., 0, 0]
 
 
-def _block_scores(fit: Fit) -> Floats:
-    """(parameters, blocks): each stretch of time's part of the score, less the mean part."""
+def block_crosses(fit: Fit) -> Floats:
+    """(TIME_BLOCKS, channels, 2 channels): each stretch of time's part of `Moments.cross`."""
     linear, observed = fit.linear, fit.estimate.observed
     blocks = np.array_split(np.arange(len(observed.rows)), TIME_BLOCKS)
     series = [
@@ -148,19 +154,19 @@ def _block_scores(fit: Fit) -> Floats:
         ]
         for term in linear.terms
     ]
-    scores = np.array(
-        [
-            fit.posterior.system.score(np.sum([e[rows].T @ x[rows] for e, x in series], axis=0))
-            for rows in blocks
-        ]
-    )
+    return np.array([np.sum([e[rows].T @ x[rows] for e, x in series], axis=0) for rows in blocks])
+
+
+def _block_scores(fit: Fit, blocks: Floats) -> Floats:
+    """(parameters, blocks): each one's part of the score, less the mean part."""
+    scores = np.array([fit.posterior.system.score(cross) for cross in blocks])
     return (scores - scores.mean(axis=0)).T * np.sqrt(TIME_BLOCKS / (TIME_BLOCKS - 1))
 
 
-def _from_unseen_branches(fit: Fit, readout: Floats) -> Floats:
+def _from_unseen_branches(
+    fit: Fit, tree: TreeFit, around: Neighbourhood, readout: Floats
+) -> Floats:
     """(quantities,): the expected square of what the branches that the tree lacks would change."""
-    tree = fit.tree_fit()
-    around = survey(tree)
     fits = ~conflicts(fit.estimate.feeds, around.feeds).any(axis=0) & ~around.feeds.all(axis=1)
     added, feeds = around.added.take(np.flatnonzero(fits)), around.feeds[fits]
     bias = readout @ added.transfer[: readout.shape[1]]

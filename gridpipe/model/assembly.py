@@ -92,6 +92,8 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
         held_out_samples=len(prediction.rows) if prediction.held_out else 0,
         voltage_error_v=prediction.error_v,
         voltage_error_share=prediction.error_share,
+        borne_out=fit.borne_out,
+        ridge_error_v=fit.ridge_error_v,
         converged=fit.converged,
         window=window,
         corrections=corrections,
@@ -119,6 +121,8 @@ def _with_records(
 def _figures(fit: FinalFit, feeder: Feeder, details: Details) -> Findings:
     names = ("nominal_v", "samples", "voltage_error_v", "voltage_error_share", "held_out_samples")
     figures = {name: getattr(details, name) for name in names}
+    if not np.isnan(details.ridge_error_v):
+        figures |= {"borne_out": details.borne_out, "ridge_error_v": details.ridge_error_v}
     if fit.assumed_x_over_r is not None:
         figures["assumed_x_over_r"] = fit.assumed_x_over_r
     figures["meter_offset_v"] = float(np.sqrt(np.mean(feeder.channels.offset_v**2)))

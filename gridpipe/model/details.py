@@ -61,6 +61,8 @@ class Details:
         the voltage error was found. That is 0 if the error is the fit's own.
     voltage_error_v, voltage_error_share: the RMS error of the predicted voltages, referred, and the
         same over the RMS of the varying voltage differences between meters.
+    borne_out: the share of the sure branches and phases that neither half of the window contradicts.
+    ridge_error_v: the `voltage_error_v` of a ridge regression on the loads.
     converged: as in `FinalFit`.
     corrections: the rows of corrections.csv.
     alerts: those that no setting decides, which are all but the voltage limits'.
@@ -77,6 +79,8 @@ class Details:
     held_out_samples: int
     voltage_error_v: float
     voltage_error_share: float
+    borne_out: float = np.nan
+    ridge_error_v: float = np.nan
     converged: bool = True
     window: Window = field(default_factory=Window)
     corrections: pd.DataFrame = field(default_factory=no_corrections)

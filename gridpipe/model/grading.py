@@ -27,6 +27,10 @@ RESISTANCE_MARGIN = (0.25, 0.6)
 # The same of a meter's path from the root. A voltage drop is off by the same share, and 8% of an
 # allowed drop is about the error of the meters that would check it.
 PATH_MARGIN = (0.08, 0.3)
+# Sure claims that a half of the window contradicts. One in ten of them may be wrong.
+CONTRADICTED = (0.05, 0.15)
+# How much larger the voltage error is than that of a regression, which knows nothing of networks.
+BEYOND_REGRESSION = (0.25, 1.0)
 # The grades that a single warning gives.
 FAIR, WEAK = 1.5, 2.5
 
@@ -70,6 +74,7 @@ def _reasons(feeder: Feeder, details: Details) -> Iterator[Reason]:
     for check in (each for each in warnings if each.name == "voltage_residual"):
         voltages = Reason(max(voltages.grade, FAIR), check.message)  # the same figure, and why
     yield voltages
+    yield from _tests(details)
     yield _branches(feeder)
     yield _resistances(feeder, details)
     yield _paths(feeder)
@@ -98,6 +103,21 @@ def _voltages(details: Details) -> Reason:
         f"On samples {tested} the fit, its voltages are {figure(details.voltage_error_v, 2)} V "
         f"off (RMS). That is {share:.0%} of how much the meters' voltages vary against each other.",
     )
+
+
+def _tests(details: Details) -> Iterator[Reason]:
+    if not np.isnan(details.ridge_error_v):
+        # An error that is small beside the voltages' differences does no harm, whatever beats it.
+        excess = details.voltage_error_v / max(details.ridge_error_v, np.finfo(float).tiny) - 1
+        yield Reason(
+            _scaled(excess * (details.voltage_error_share > 10 * EXACT_ERROR), BEYOND_REGRESSION),
+            f"A ridge regression on the loads is {figure(details.ridge_error_v, 2)} V off on the same samples.",
+        )
+    if not np.isnan(share := details.borne_out):
+        yield Reason(
+            _scaled(1 - share, CONTRADICTED),
+            f"Both halves of the window bear out {share:.0%} of what the search was sure of.",
+        )
 
 
 def _branches(feeder: Feeder) -> Reason:

@@ -111,7 +111,9 @@ def _estimate(tables: Tables) -> FirstEstimate:
         tables[f"{stage}_switch_states"]["state"].to_numpy().reshape(-1, values["samples"]).T,
         tables[f"{stage}_switch_effects"]["effect"].to_numpy().reshape(-1, len(feeder.channels)),
     )
-    return FirstTree(feeder, SharedResistance(ids, matrix, std), switching, findings)
+    return FirstTree(
+        feeder, SharedResistance(ids, matrix, std), switching, findings, tuple(values["agreement"])
+    )
 
 
 def _topology(stage: Stage, tables: Tables) -> Topology:

@@ -29,12 +29,16 @@ SAME_START = 0.85
 
 
 def choose_phasing(observed: Observations, prior: Prior) -> tuple[Estimate, Floats]:
-    """A first tree on the best phases, and (channels,) the chance that none are better."""
+    """A first tree on the best phases. And (2, channels): the chance that each one's phase is right,
+    and that it is at least still in the larger part if its phase is really several.
+    """
     starts = first_phases(observed, prior.records)
     alike, start = Phasing(starts[0]), Estimate.without_branches(observed, Phasing(starts[-1]))
     linear = linearise(start, None, noise_floor(start))
     if len(starts) == 1 and not start.phasing.several_phases:
-        return _first_trees(starts[0], linear.annealed(), prior)[0], np.ones(len(observed.meter))
+        return _first_trees(starts[0], linear.annealed(), prior)[0], np.ones(
+            (2, len(observed.meter))
+        )
     linear, trials = _race(starts, linear, prior, [])
     if _phase_count(linear.estimate) < 3 or linear.misfit(linear.estimate) > linear.freedom:
         # What the best tree leaves of the voltages shows any phases that it has wrongly joined.
@@ -43,10 +47,13 @@ def choose_phasing(observed: Observations, prior: Prior) -> tuple[Estimate, Floa
         if starts := [p for p in starts if not _tried(Phasing(p), trials)]:
             linear, trials = _race(starts, linear, prior, trials)
     best = linear.estimate
-    agree = [_confirmed(best, trial.estimate) for trial in trials]
+    agree = [
+        (_confirmed(best, trial.estimate), _agreement(best.phasing, trial.estimate.phasing))
+        for trial in trials
+    ]
     if _phase_count(best) == 1 and best.phasing.unbalanced and not alike.unbalanced:
         best = _first_trees(alike.phase, linear, prior)[0]  # one phase looks like a balanced feeder
-    return best, softmax(-_costs(trials, linear)) @ agree
+    return best, np.tensordot(softmax(-_costs(trials, linear)), agree, 1)
 
 
 def _race(
