@@ -22,6 +22,7 @@ import gridpipe
 from benchmarks.common import learn, print_table, run_trials, trials_command_line
 from gridpipe.findings import SURE
 from gridpipe.simulation import random_scenario, simulate
+from gridpipe.simulation.variety import random_circuit
 from gridpipe_tests.simulation.scoring import Scoring
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "calibration.png"
@@ -36,8 +37,13 @@ CONDITIONS = {
     "LV cable": "network == 'random-lv' and lines == 'cable'",
     "LV mixed lines": "network == 'random-lv' and lines == 'mixed'",
     "MV": "network == 'random-mv'",
+    "three-phase homes": "wiring == 'three-phase'",
+    "suburban circuits": "network == 'north-american' and primary == 'suburban'",
+    "rural circuits": "primary != 'suburban'",
+    "regulators": "regulators > 0",
+    "capacitors": "capacitors > 0",
     "neutral earthed at many points": "earthing_ohm > 0",
-    "some three-phase customers": "wiring != 'single-phase'",
+    "some three-phase customers": "wiring == 'mixed'",
     "spiky loads": "load_model == 'spiky'",
     "strongly correlated loads": "load_model == 'smooth' and correlation >= 0.6",
     "solar": "solar > 0",
@@ -63,7 +69,7 @@ NO_PHASES = pd.DataFrame(columns=["confidence", "right"])
 
 def trial(seed: int) -> tuple[dict, pd.DataFrame, pd.DataFrame]:
     """The feeder's row, and those of its reported branches and phases."""
-    simulation = simulate(random_scenario(seed))
+    simulation = simulate((random_circuit if seed % 4 == 3 else random_scenario)(seed))
     feeder, branches, phases = simulation.scenario.model_dump(), NO_BRANCHES, NO_PHASES
     start = time.process_time()
     try:

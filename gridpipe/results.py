@@ -50,8 +50,8 @@ class MeterSamples:
     meter_ids: every meter of the input, those that were set aside too.
     accounting: `meter_id, outcome, reason, rows`; each row of readings counts once, with the
         outcome "used", "repaired" or "set_aside".
-    unbalance: `timestamp, meter_id, lowest, highest`, for the meters whose voltage here is the mean
-        of several phases: how far the lowest and the highest phase lie from it, as a share.
+    unbalance: `timestamp, meter_id, a, b, c`, for the meters whose voltage here is the mean of
+        several terminals: how far each lies from it, as a share.
     head_excess: `timestamp, p_w`, the head's power less the customers', where it is measured.
     earlier: `timestamp, meter_id, channel, voltage_v, p_w, q_var` for every channel at each time
         before the network last changed. No model is learned from these, but they show what changed.
@@ -67,7 +67,7 @@ class MeterSamples:
     accounting: pd.DataFrame
     findings: Findings
     unbalance: pd.DataFrame = field(
-        default_factory=lambda: _timed(meter_id=object, lowest=float, highest=float)
+        default_factory=lambda: _timed(meter_id=object, a=float, b=float, c=float)
     )
     head_excess: pd.DataFrame = field(default_factory=lambda: _timed(p_w=float))
     earlier: pd.DataFrame = field(default_factory=lambda: _nothing_earlier())

@@ -77,13 +77,14 @@ def phase_unbalance(table: AlignedReadings, times: pd.DatetimeIndex) -> pd.DataF
     """`MeterSamples.unbalance`. Where a voltage was missing or set aside, it is the usual one."""
     own = np.flatnonzero(table.unbalance.any(axis=(0, 1)))
     shares = np.where(np.isnan(table.voltage[:, own]), np.nan, table.unbalance[:, :, own])
-    lowest, highest = (pd.DataFrame(each) for each in shares)
+    filled = (each.fillna(each.median()).fillna(0) for each in map(pd.DataFrame, shares))
     return pd.DataFrame(
         {
             "timestamp": times.repeat(len(own)),
             "meter_id": np.tile(table.meter_of[own], len(times)),
-            "lowest": lowest.fillna(lowest.median()).fillna(0).to_numpy(float).ravel(),
-            "highest": highest.fillna(highest.median()).fillna(0).to_numpy(float).ravel(),
+            **{
+                name: each.to_numpy(float).ravel() for name, each in zip("abc", filled, strict=True)
+            },
         }
     )
 
@@ -143,9 +144,10 @@ def _merge(table: AlignedReadings, own: Ints, parts: Ints, *, summed: bool) -> N
         total = table.values[:, :, whole]
         merged = np.where(np.isnan(total).all(axis=1, keepdims=True), merged, total)
     if len(parts) > 1:
-        extreme_v = np.array([np.fmin.reduce(values[0], axis=1), np.fmax.reduce(values[0], axis=1)])
         live = merged[0] > 0
-        table.unbalance[:, live, whole] = np.nan_to_num(extreme_v[:, live] / merged[0, live] - 1)
+        for label, volts in zip(table.channels["channel"].iloc[parts], values[0].T, strict=True):
+            share = np.nan_to_num(volts[live] / merged[0, live] - 1)
+            table.unbalance["ABC".index(label), live, whole] = share
     table.values[:, :, whole] = merged
     table.marks[:, whole] = table.marks[:, own].max(axis=1)
     table.rows[:, whole] = table.rows[:, own].sum(axis=1)

@@ -32,8 +32,8 @@ class AlignedReadings:
     rows: (samples, channels), how many input rows each cell stands for.
     marks: (samples, channels), the position in `reasons` of the last thing done to the cell.
     closed: rows by (meter, outcome, reason), for those that are no longer in any cell.
-    unbalance: (2, samples, channels), where a voltage is the mean of several phases, how far the
-        lowest and the highest of them lie from it, as a share; and else 0.
+    unbalance: (3, samples, channels), where a voltage is the mean of several terminals, how far A,
+        B and C lie from it, as a share; and else 0.
     """
 
     feeder_id: str
@@ -49,7 +49,7 @@ class AlignedReadings:
     unbalance: NDArray[np.float32] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.unbalance = np.zeros((2, *self.rows.shape), np.float32)
+        self.unbalance = np.zeros((3, *self.rows.shape), np.float32)
 
     @property
     def voltage(self) -> Floats:

@@ -11,12 +11,13 @@ import pandas as pd
 
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network import Network
+from gridpipe.network.devices import Devices
 from gridpipe.network.feeder import Branches, Feeder
 from gridpipe.network.levels import EUROPEAN_V, ROOT_3, SPLIT_PHASE_V, line_voltage
 from gridpipe.network.network import LINE, REGULATOR, TRANSFORMER
-from gridpipe.network.phases import ALL_PHASES, PHASORS, sequence_impedance
+from gridpipe.network.phases import ALL_PHASES, PHASORS, phase_numbers, sequence_impedance
 from gridpipe.network.power_flow import PowerFlow, solve_power_flow
-from gridpipe.text import fresh_name
+from gridpipe.text import fresh_name, some
 
 PLACEHOLDER_LENGTH_KM = 1.0  # which makes the values per km those of the whole branch
 # So high that nobody takes it for a rating, and that no tool reports an overload against it.
@@ -30,6 +31,7 @@ MIN_X_OVER_R = 1e-6
 # Behind unequal phases, the source's reactance drops this share of the voltage at the snapshot.
 # Less would hold the root more firmly, and need more power to keep the phases apart.
 SOURCE_DROP = 1e-3
+CAPACITOR_ROUNDS = 8
 SOURCE_UNBALANCE = "placeholder: keeps the measured unbalance of the source"
 
 
@@ -104,7 +106,23 @@ class Circuit:
 
     @cached_property
     def flow(self) -> PowerFlow:
-        return solve_power_flow(self.network, self.feeder.channels.power_va[None], self.source_v)
+        """Each capacitor is a further channel, whose vars go with the square of its voltage."""
+        banks, power_va = self.capacitors, self.feeder.channels.power_va
+        bus, connection = (
+            self.network.index(banks.bus),
+            phase_numbers(banks.phase, self.feeder.rotation),
+        )
+        network, per_unit = self.network.with_further_channels(bus, connection), np.ones(len(banks))
+        for _ in range(CAPACITOR_ROUNDS if len(banks) else 1):
+            loads_va = np.r_[power_va, -1j * banks.mean * per_unit**2]
+            flow = solve_power_flow(network, loads_va[None], self.source_v)
+            per_unit = flow.channel_v[0, len(power_va) :] / self.feeder.base_v[bus]
+        return flow
+
+    @property
+    def capacitors(self) -> Devices:
+        """`mean` is the setting at the snapshot, and `highest` the size."""
+        return self.feeder.devices[self.feeder.devices.is_capacitor]
 
     @cached_property
     def split_phase(self) -> Bools:
@@ -156,7 +174,7 @@ class Circuit:
 
     def _placeholders(self) -> list[str]:
         branches = self.feeder.branches
-        no_zero_sequence = (branches.z0_ohm == 0) | (not self.feeder.unbalanced)
+        no_zero_sequence = (branches.z0_ohm == 0) | (not self.feeder.has_zero_sequence)
         line = branches.kind != TRANSFORMER
         made_up = pd.DataFrame(
             {
@@ -210,7 +228,16 @@ class Circuit:
                 f"mean, so the voltages behind it are off by up to {100 * moved:.2g}%. "
                 "The OpenDSS export has each phase's tap."
             )
-        return replace(equal, limits=(*self.limits, *limits))
+        devices = self.feeder.devices
+        if len(single := devices.name[devices.is_capacitor & (devices.phase != "")]):
+            limits.append(
+                f"{tool} has no single-phase capacitors, so {some(single)} are on all three."
+            )
+        if (devices.signal != "").any():
+            limits.append("Only the OpenDSS export has the controls of regulators and capacitors.")
+        devices = devices.assign(phase=np.where(devices.is_capacitor, "", devices.phase))
+        feeder = replace(equal.feeder, devices=devices)
+        return replace(equal, feeder=feeder, limits=(*self.limits, *limits))
 
 
 def with_separate_regulators(feeder: Feeder) -> Feeder:
@@ -238,7 +265,13 @@ def with_separate_regulators(feeder: Feeder) -> Feeder:
         kind=np.where(steps, TRANSFORMER, LINE),
         ratio=np.where(regulates[:, None], 1, branches.ratio),
     )
-    return replace(feeder, branches=rest + regulators[regulates])
+    devices, moved = feeder.devices, pd.Series(middle, branches.to_bus)
+    bus = np.where(devices.is_capacitor, devices.bus, moved.reindex(devices.bus))
+    # A control was learned at the end of the whole branch, so it compensates for the rest of that.
+    own_ohm = pd.Series((2 * branches.z1_ohm + branches.z0_ohm) / 3, branches.to_bus)
+    further_ohm = np.where(devices.is_capacitor, 0, own_ohm.reindex(devices.bus))
+    devices = devices.assign(bus=bus, compensator_ohm=devices.compensator_ohm + further_ohm)
+    return replace(feeder, branches=rest + regulators[regulates], devices=devices)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from gridpipe.exchange.circuit import (
     MIN_IMPEDANCE_PU,
     Circuit,
 )
+from gridpipe.network.devices import REACTIVE, TIME, VOLTAGE
 from gridpipe.network.network import LINE, REGULATOR
 from gridpipe.network.phases import LEADING, PHASE_PAIRS, phase_names
 
@@ -27,6 +28,8 @@ CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
 # Sequence impedances that differ by less than this share are equal.
 ROUNDING = 1e-9
 
+CONTROL_V = 120.0  # on which controls state their voltages
+HOLDING = ("Set ControlMode=Off ! as at that moment. Set it to Static for the controls to act.",)
 # A row of `Circuit.branches`.
 Branch = dict[Any, Any]
 
@@ -44,6 +47,7 @@ def opendss_script(circuit: Circuit) -> str:
         *_source(circuit, buses[0]),
         *_branches(circuit, buses),
         *_loads(circuit, buses),
+        *_devices(circuit, buses),
         f"Set VoltageBases=[{' '.join(map(str, bases_kv))}]",
         "CalcVoltageBases",
         *(
@@ -51,6 +55,7 @@ def opendss_script(circuit: Circuit) -> str:
             for bus, x, y in circuit.coordinates.itertuples()
         ),
         "Set Tolerance=1e-8 MaxIterations=100",
+        *HOLDING * bool((circuit.feeder.devices.signal != "").any()),
         "Solve",
     ]
     return "\n".join(lines) + "\n"
@@ -222,6 +227,48 @@ def _loads(circuit: Circuit, buses: list[str]) -> Iterator[str]:
                 )
             suffix = f"@{connections[k]}" if len(load.connections) > 1 else ""
             yield _load(name + suffix, f"phases=1 bus1={ends}", power_va[k])
+
+
+def _devices(circuit: Circuit, buses: list[str]) -> Iterator[str]:
+    """The capacitors, and the controls that are known. Each measures at the end of its branch."""
+    feeder, elements = circuit.feeder, circuit.branches["name"]
+    elements = elements.map(opendss_names(elements))
+    for k, device in enumerate(feeder.devices.frame().itertuples()):
+        bus = circuit.network.buses.index(device.bus)
+        base_v, branch = feeder.base_v[bus], elements.get(bus - 1, "")
+        nodes = [feeder.rotation.index(device.phase) + 1] if device.phase else [1, 2, 3]
+        meter = f"ptratio={base_v / CONTROL_V:.12g}"
+        low, high = CONTROL_V * device.low, CONTROL_V * device.high
+        if device.kind == REGULATOR:
+            # The compensator's volts at the current `ctprim`, which is 1 A.
+            drop_v = device.compensator_ohm * feeder.ohm_factor[bus] * CONTROL_V / base_v
+            for node in nodes * bool(device.signal):
+                yield (
+                    f"New RegControl.{branch}@{node} transformer={branch}@{node} winding=2 {meter} "
+                    f"vreg={(low + high) / 2:.6g} band={high - low:.6g} "
+                    f"ctprim=1 r={drop_v.real:.6g} x={drop_v.imag:.6g}"
+                )
+            continue
+        yield (
+            f"New Capacitor.{device.name} phases={len(nodes)} "
+            f"bus1={buses[bus]}.{'.'.join(map(str, nodes))} "
+            f"kv={base_v * len(nodes) ** 0.5 / 1e3:.12g} "
+            f"kvar={device.highest / 1e3:.12g} states=[{int(device.mean > 0)}]"
+        )
+        kvar, phase = -len(nodes) / 1e3, nodes[0] if device.phase else "avg"
+        rules = {
+            VOLTAGE: f"voltage {meter} onsetting={low:.6g} offsetting={high:.6g} ptphase={phase}",
+            # OpenDSS counts what flows into a terminal, so this is measured at the first one.
+            REACTIVE: f"kvar onsetting={kvar * device.low:.6g} offsetting={kvar * device.high:.6g}",
+            TIME: "time onsetting={:.4g} offsetting={:.4g}".format(
+                *feeder.devices.switching_hours[:, k]
+            ),
+        }
+        if device.signal and bus and circuit.network.kind[bus - 1] == LINE:
+            yield (
+                f"New CapControl.{device.name} capacitor={device.name} element=Line.{branch} "
+                f"terminal={1 if device.signal == REACTIVE else 2} type={rules[device.signal]}"
+            )
 
 
 def _load(name: str, connection: str, power_va: complex) -> str:

@@ -12,6 +12,7 @@ from gridpipe.exchange.circuit import (
     Circuit,
     symmetric_source,
 )
+from gridpipe.network.levels import ROOT_3
 from gridpipe.network.network import LINE
 from gridpipe.network.phases import PHASE_PAIRS, phase_names
 
@@ -61,6 +62,12 @@ def to_pandapower(circuit: Circuit) -> pp.pandapowerNet:
     if len(buses) == 1 and not circuit.balanced:
         _add_stub(net, circuit)
     _add_loads(net, circuit)
+    banks = circuit.capacitors
+    for name, bus, size_var, on in zip(
+        banks.name, banks.bus, banks.highest, banks.mean > 0, strict=True
+    ):
+        vn_kv = ROOT_3 * circuit.feeder.base_v[number[bus]] / 1e3
+        pp.create_shunt(net, number[bus], -size_var / 1e6, vn_kv=vn_kv, step=int(on), name=name)
     _add_source(net, circuit)
     if _needs_start(circuit):
         no_load_v = circuit.source_v.mean() * circuit.network.no_load_ratio[:, 0]

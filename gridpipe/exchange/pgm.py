@@ -40,6 +40,7 @@ def pgm_json(circuit: Circuit) -> str:
     buses = zip(circuit.network.buses, circuit.base_kv, strict=True)
     nodes = [{"name": bus, "u_rated": 1e3 * kv} for bus, kv in buses]
     components = {"node": nodes, **_branches(circuit), **_loads(circuit), **_source(circuit)}
+    components["shunt"] = _capacitors(circuit)
     ids = count()  # nodes come first, so that their IDs are their numbers in the tree
     dataset = {
         "version": "1.0",
@@ -114,6 +115,15 @@ def _in_star(load: Load, voltage_v: Complexes) -> Complexes:
         ends_v = voltage_v[ends] * [1, -1]
         power_va[ends] += load.delta_va[phase] * ends_v / ends_v.sum()
     return power_va
+
+
+def _capacitors(circuit: Circuit) -> list[dict]:
+    banks, bus = circuit.capacitors, circuit.network.index(circuit.capacitors.bus)
+    siemens = banks.highest / (3 * circuit.feeder.base_v[bus] ** 2)
+    return [
+        {"name": name, "node": int(node), "status": int(on), "g1": 0, "b1": b, "g0": 0, "b0": b}
+        for name, node, on, b in zip(banks.name, bus, banks.mean > 0, siemens, strict=True)
+    ]
 
 
 def _source(circuit: Circuit) -> dict[str, list[dict]]:

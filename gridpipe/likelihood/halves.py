@@ -60,9 +60,6 @@ def ridge_error_v(
     network: Network, power_va: Complexes, voltage_v: Floats, held_out: Bools, model: Prediction
 ) -> float:
     """The `error_v` of a ridge regression of the voltages on the loads, at the same samples."""
-    from sklearn.linear_model import RidgeCV
-    from sklearn.preprocessing import scale
-
     others = np.flatnonzero(~held_out & np.isfinite(voltage_v).any(axis=1))
     rows = np.r_[model.rows, others[:: 1 + len(others) // RIDGE_SAMPLES]]
     seen, is_scored = ~np.isnan(voltage_v[rows]), np.arange(len(rows)) < len(model.rows)
@@ -70,10 +67,28 @@ def ridge_error_v(
     offset_v = source.fit.offsets(source.measured_v, seen, 1 if seen.all() else 8)
     drop_v = source.fit.remove(source.measured_v - offset_v) * seen
     loads = np.c_[power_va[rows].real, power_va[rows].imag]
-    loads = scale(loads)
-    ridge = RidgeCV(alphas=RIDGE_PENALTIES)
-    ridge.fit(loads[~is_scored], drop_v[~is_scored] / seen.mean(axis=0).clip(min=0.1))
-    left_v = source.fit.remove(drop_v - ridge.predict(loads) * seen)[is_scored] * seen[is_scored]
+    foretold_v = _ridge(loads, drop_v[~is_scored] / seen.mean(axis=0).clip(min=0.1), ~is_scored)
+    left_v = source.fit.remove(drop_v - foretold_v * seen)[is_scored] * seen[is_scored]
     sources = np.linalg.matrix_rank(network.source_response[seen.any(axis=0)])
     freedom = np.maximum(seen[is_scored].sum(axis=1) - sources, 0).sum()
     return float(np.sqrt(np.square(left_v).sum() / max(freedom, 1)))
+
+
+def _ridge(inputs: Floats, targets: Floats, fitted: Bools) -> Floats:
+    """The targets at all rows, from those at the `fitted` ones. Leaving each out picks the penalty.
+
+    This is scikit-learn's `RidgeCV`, whose import would add 0.4 s to every command.
+    """
+    varies = np.ptp(inputs[fitted], axis=0) > 1e-9 * np.abs(inputs).max()
+    inputs, mean = inputs[:, varies] - inputs[fitted][:, varies].mean(axis=0), targets.mean(axis=0)
+    inputs /= inputs[fitted].std(axis=0)
+    left, singular, right = np.linalg.svd(inputs[fitted], full_matrices=False)
+    projected = left.T @ (targets - mean)
+
+    def left_out_error(penalty: float) -> float:
+        kept = singular**2 / (singular**2 + penalty)
+        squares = np.square(targets - mean - left * kept @ projected).sum(axis=1)
+        return float((squares / (1 - left**2 @ kept - 1 / len(left)) ** 2).sum())
+
+    penalty = min(RIDGE_PENALTIES, key=left_out_error)
+    return mean + inputs @ right.T * (singular / (singular**2 + penalty)) @ projected

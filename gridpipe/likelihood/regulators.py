@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gridpipe.arrays import Bools, Floats
+from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.model.switching import STEP_RANGE
-from gridpipe.network.devices import changes
+from gridpipe.network.devices import changes, no_taps
 from gridpipe.network.feeder import Branches, Feeder
 from gridpipe.network.patterns import Known, best_shunts, regulator_patterns
 from gridpipe.results import MeterSamples, Switching
@@ -26,32 +26,56 @@ CLEARLY_BETTER = 0.3
 
 
 def place_regulators(samples: MeterSamples, feeder: Feeder, switching: Switching) -> Feeder:
-    """With their `taps`, and with a branch for one that the tree has no branch for."""
+    """With their `taps`, and with a branch for one that the tree has no branch for.
+
+    Behind a primary that is too short to show, one bank looks like several units on one bus.
+    """
+    apart = _placed(samples, feeder, switching, by_bus=False)
+    starts = apart.branches.from_bus[np.isin(apart.branches.to_bus, apart.taps["to_bus"])]
+    if len(set(starts)) == len(starts):
+        return apart
+    joined = replace(_placed(samples, feeder, switching, by_bus=True), taps=no_taps())
+    joined = _placed(samples, joined, switching, by_bus=False)
+    return min(apart, joined, key=lambda each: len(each.regulator_patterns))
+
+
+def _placed(samples: MeterSamples, feeder: Feeder, switching: Switching, *, by_bus: bool) -> Feeder:
+    """by_bus: whether all the units that start at one bus get one branch."""
     if switching.on_or_off.all() or not len(feeder.branches):
         return feeder
-    network, read = feeder.network, samples.has_voltage
+    network, read, count = feeder.network, samples.has_voltage, len(feeder.branches)
     patterns, source = regulator_patterns(network), Known.of(network, read)
     squares = np.square(source.remove(switching.effects)).sum(axis=1)
-    missed = 1 - source.gains(patterns, switching.effects).max(axis=0) / squares
+    by_phase = [patterns[rows] for rows in np.arange(patterns.shape[0]).reshape(-1, count)]
+    one_or_all = sparse.vstack([patterns, sum(by_phase)], format="csr")
+    missed = 1 - source.gains(one_or_all, switching.effects).max(axis=0) / squares
     as_shunt = [best_shunts(network, each, source)[1].missed for each in switching.effects]
     is_tap = ~switching.on_or_off & (as_shunt > np.minimum(CLEARLY_BETTER * missed, LEFT_SHARE))
     if not is_tap.any():
         return feeder
+    scaled = switching.effects / np.sqrt(squares[:, None])
+    found = _units(feeder, read, patterns, scaled[is_tap])
+    # How the taps of one bank differ may have only two levels.
+    banks = np.unique(_in_banks(found, patterns, count) % count)
+    in_banks = Known.of(network, read, *(each[banks].toarray() for each in by_phase))
+    if (also := ~is_tap & (np.square(in_banks.remove(scaled)).sum(axis=1) < LEFT_SHARE)).any():
+        is_tap |= also
+        found = _units(feeder, read, patterns, scaled[is_tap])
     states, effects = switching.states[:, is_tap], switching.effects[is_tap]
-    found = _units(feeder, read, patterns, effects / np.sqrt(squares[is_tap, None]))
-    units = _in_banks(found, patterns, len(feeder.branches))
+    units = _in_banks(found, patterns, count)
     own = patterns[units].toarray()
     steps = np.linalg.lstsq(source.remove(own).T, source.remove(effects).T)[0]
     left = source.remove(effects - steps.T @ own)
-    phase, branch = np.divmod(units, len(feeder.branches))
+    phase, branch = np.divmod(units, count)
     phases = list(feeder.rotation) if feeder.unbalanced else [""]
     share = network.phase_shares if feeder.unbalanced else np.ones((len(read), 1))
     names, taps = fresh_names("R", (*samples.meter_ids, *network.buses)), []
     moves = np.abs(steps).max(axis=1) > STEP_RANGE[0] / 2
-    for each in np.unique(branch[moves]):
-        bank = np.flatnonzero((branch == each) & moves)
+    place = network.parent[branch] if by_bus else branch
+    for each in np.unique(place[moves]):
+        bank = np.flatnonzero((place == each) & moves)
         moved = share[:, phase[bank]] @ steps[bank] * read[:, None]
-        feeder, bus = _with_own_branch(feeder, each, left.T, moved, next(names))
+        feeder, bus = _with_own_branch(feeder, branch[bank], left.T, moved, next(names))
         for unit in bank:
             ratio = np.exp(states @ _whole_steps(steps[unit]))
             taps += [changes(samples.times, "ratio", ratio, to_bus=bus, phase=phases[phase[unit]])]
@@ -100,32 +124,31 @@ def _in_banks(units: list[int], patterns: sparse.csr_array, branches: int) -> np
         places[unit] = set(np.flatnonzero(same.reshape(-1, branches)[unit // branches]).tolist())
     placed = []
     while places:
-        branch = Counter(each for own in places.values() for each in sorted(own)).most_common(1)[0][
-            0
-        ]
+        votes = Counter(each for own in places.values() for each in sorted(own))
+        branch = max(votes, key=votes.__getitem__)
         placed += [unit - unit % branches + branch for unit in places if branch in places[unit]]
         places = {unit: own for unit, own in places.items() if branch not in own}
     return np.array(placed)
 
 
 def _with_own_branch(
-    feeder: Feeder, branch: int, left: Floats, moved: Floats, name: str
+    feeder: Feeder, own: Ints, left: Floats, moved: Floats, name: str
 ) -> tuple[Feeder, str]:
-    """If other things on the branch's first bus follow its taps too, a new branch feeds them all.
+    """If other things on these branches' first bus follow their taps, a new branch feeds them all.
 
     left, moved: (channels, devices), what is unexplained, and what the taps would add to each.
     Also gives the bus behind the regulator.
     """
     network, branches, channels = feeder.network, feeder.branches, feeder.channels
     better = (left * moved).sum(axis=1) - np.square(moved).sum(axis=1) / 2
-    bus = branches.from_bus[branch]
+    bus = branches.from_bus[own[0]]
     by_bus = np.bincount(network.channel_bus, better, len(network.buses))
     follows = (branches.from_bus == bus) & (network.subtree_sums(by_bus)[1:] > 0)
     by_meter = pd.Series(better).groupby(channels.meter_id).transform("sum").to_numpy()
     meters = (channels.bus == bus) & channels.is_customer & (by_meter > 0)
-    follows[branch] = True
+    follows[own] = True
     if follows.sum() == 1 and not meters.any():
-        return feeder, branches.to_bus[branch]
+        return feeder, branches.to_bus[own[0]]
     new = Branches.of(
         from_bus=[bus], to_bus=[name], base_v=feeder.reference_v, confidence=SHARED_CONFIDENCE
     )

@@ -15,7 +15,9 @@ from gridpipe.model.controls import with_regulators
 from gridpipe.model.details import Details, Window
 from gridpipe.model.grid_model import GridModel
 from gridpipe.model.levels import with_levels, with_mean_ratios, zero_sequence_notes
+from gridpipe.model.neutral import with_neutral
 from gridpipe.model.shunts import SwitchedLoad, with_fixed_capacitors, with_switched_capacitors
+from gridpipe.model.terminals import with_phase_orders
 from gridpipe.model.transformer_records import flag_wrong_transformers, with_named_transformers
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.prediction import Prediction
@@ -66,6 +68,8 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
         feeder = feeder.with_branches(confidence=0, transformer_confidence=doubted)
     else:
         read = samples.with_a_voltage()
+        feeder, of_neutral = with_neutral(with_phase_orders(feeder, read), read)
+        findings += Findings(notes=of_neutral)
         feeder, window, loading = describe_window(read, feeder, offset_v, lag_weights)
         alerts += overloads(feeder, read, loading)
     snapshot = _snapshot(predicted, prediction)

@@ -23,12 +23,12 @@ from gridpipe.network.power_flow import SINGLE_PRECISION_TOLERANCE, solve_power_
 LEAST_EXPLAINED, PARAMETER_COST = 0.25, 6.0
 # The usual regulator reaches this far each way. Of one that has gone further, that is its range.
 REGULATOR_RANGE = 0.1
-# The runs over which a prediction is averaged. They differ in the start, and in the blur.
+# The runs over which a prediction is averaged. They differ in start, blur and the head's error.
 RUNS = 32
 
 
 @dataclass(frozen=True)
-class Signals:
+class ControlSignals:
     """What the controls see under some loads, with the regulators at their means and no capacitor.
 
     log_voltage: (times, devices), per unit. flow_va: the same, per phase.
@@ -43,7 +43,7 @@ class Signals:
     @classmethod
     def of(
         cls, feeder: Feeder, times: pd.DatetimeIndex, power_va: Complexes, root_v: Floats
-    ) -> "Signals":
+    ) -> "ControlSignals":
         network, devices = feeder.with_device_channels, len(feeder.devices)
         root_v = root_v if network.has_phase_channels else root_v[:, :1]
         flow = solve_power_flow(
@@ -57,14 +57,16 @@ class Signals:
             (times.hour + times.minute / 60).to_numpy(),
             np.diff(root_v.mean(axis=1), prepend=root_v[0].mean()) / feeder.reference_v,
             np.log(flow.channel_v[:, -devices:] / feeder.reference_v),
-            power_va @ _carried(feeder)[:, :-devices].T,
+            power_va @ carried_shares(feeder)[:, :-devices].T,
         )
 
     @cached_property
     def _effects(self) -> tuple[Floats, Floats, Floats]:
         """The settings of `log_voltage`, and (device, control) twice: its effect on V, and on Q."""
         devices = self.feeder.devices
-        on_q = -_carried(self.feeder)[:, -len(devices) :].real.T * devices.is_capacitor[:, None]
+        on_q = (
+            -carried_shares(self.feeder)[:, -len(devices) :].real.T * devices.is_capacitor[:, None]
+        )
         return (
             devices.mean * ~devices.is_capacitor,
             self.feeder.device_effects[:, -len(devices) :],
@@ -80,7 +82,7 @@ class Signals:
         return voltage, self.flow_va[rows, device] + 1j * (settings @ on_q[:, device])
 
 
-def _carried(feeder: Feeder) -> Complexes:
+def carried_shares(feeder: Feeder) -> Complexes:
     """(devices, channels and devices): the part of each one's load that arrives at each's bus."""
     network, count = feeder.with_device_channels, len(feeder.devices)
     every, branch = coupling(network), network.channel_bus[-count:] - 1
@@ -106,7 +108,7 @@ def with_regulators(feeder: Feeder, times: pd.DatetimeIndex) -> Feeder:
     return replace(feeder, devices=devices[np.argsort(depth, kind="stable")])
 
 
-def with_rules(signals: Signals, settings: Floats) -> Feeder:
+def with_rules(signals: ControlSignals, settings: Floats) -> Feeder:
     """settings: (times, devices), as they were."""
     devices = signals.feeder.devices
     rules = [
@@ -116,7 +118,7 @@ def with_rules(signals: Signals, settings: Floats) -> Feeder:
     return replace(signals.feeder, devices=Devices.joined(rules))
 
 
-def _with_rule(signals: Signals, settings: Floats, k: int) -> Devices:
+def _with_rule(signals: ControlSignals, settings: Floats, k: int) -> Devices:
     """Device k, with the signal that explains its steps best, if any does."""
     device, later = signals.feeder.devices[[k]], slice(1, None)
     seen = np.where(np.arange(settings.shape[1]) < k, settings[1:], settings[:-1])
@@ -172,7 +174,13 @@ def _thresholds(
     return float(deviance), weights, solution[-2:] + weights @ mean
 
 
-def follow_rules(signals: Signals, start: Floats | None) -> Floats:
+def setting_range(devices: Devices) -> tuple[Floats, Floats]:
+    """How low and how high each can go."""
+    reach = REGULATOR_RANGE * ~devices.is_capacitor
+    return np.minimum(devices.lowest, -reach), np.maximum(devices.highest, reach)
+
+
+def follow_rules(signals: ControlSignals, start: Floats | None) -> Floats:
     """(times, RUNS, devices): the settings. start: those before the first time, if they are known.
 
     A device without a known rule varies at random, as far as it did in the window.
@@ -181,14 +189,14 @@ def follow_rules(signals: Signals, start: Floats | None) -> Floats:
     spread = rng.standard_normal((RUNS // 2, len(devices)))
     spread /= np.sqrt(np.mean(spread**2, axis=0))
     settings = devices.mean + devices.std * np.vstack([spread, -spread])
-    reach = np.where(devices.is_capacitor, 0, REGULATOR_RANGE)
-    lowest = np.where(reach > 0, np.minimum(devices.lowest, -reach), devices.lowest)
-    highest = np.maximum(devices.highest, reach)
-    ruled = np.flatnonzero(devices.signal != "")
+    lowest, highest = setting_range(devices)
+    ruled = np.flatnonzero(devices.signal != "").tolist()
     first = settings if start is None else np.broadcast_to(start, settings.shape)
     steps = ((first - devices.lowest)[:, ruled] / devices.step[ruled]).round()
     settings[:, ruled] = devices.lowest[ruled] + steps * devices.step[ruled]
     settings[:, ruled] = settings[:, ruled].clip(lowest[ruled], highest[ruled])
+    head_error = np.std(signals.feeder.channels.meter_error_v) / signals.feeder.reference_v
+    head_error *= rng.permutation(np.r_[spread[:, 0], -spread[:, 0]])
     runs = np.empty((len(signals.hour), RUNS, len(devices)))
     for row, hour in enumerate(signals.hour):
         blur = devices.blur * rng.logistic(size=settings.shape)
@@ -197,7 +205,7 @@ def follow_rules(signals: Signals, start: Floats | None) -> Floats:
             signal = -np.cos(2 * np.pi * (hour - devices.hour[k]) / 24)
             if devices.signal[k] == VOLTAGE:
                 drop_v2 = (devices.compensator_ohm[k] * flow_va.conj()).real
-                signal = voltage - drop_v2 / signals.feeder.reference_v**2
+                signal = voltage + head_error - drop_v2 / signals.feeder.reference_v**2
                 signal -= devices.echo[k] * signals.head_step[row]
             elif devices.signal[k] == REACTIVE:
                 signal = -flow_va.imag

@@ -61,7 +61,7 @@ class Details:
         the voltage error was found. That is 0 if the error is the fit's own.
     voltage_error_v, voltage_error_share: the RMS error of the predicted voltages, referred, and the
         same over the RMS of the varying voltage differences between meters.
-    borne_out: the share of the sure branches and phases that neither half of the window contradicts.
+    borne_out: the share of sure branches and phases that neither half of the window contradicts.
     ridge_error_v: the `voltage_error_v` of a ridge regression on the loads.
     converged: as in `FinalFit`.
     corrections: the rows of corrections.csv.

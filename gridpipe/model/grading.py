@@ -111,7 +111,8 @@ def _tests(details: Details) -> Iterator[Reason]:
         excess = details.voltage_error_v / max(details.ridge_error_v, np.finfo(float).tiny) - 1
         yield Reason(
             _scaled(excess * (details.voltage_error_share > 10 * EXACT_ERROR), BEYOND_REGRESSION),
-            f"A ridge regression on the loads is {figure(details.ridge_error_v, 2)} V off on the same samples.",
+            f"A ridge regression on the loads is {figure(details.ridge_error_v, 2)} V off on the "
+            "same samples.",
         )
     if not np.isnan(share := details.borne_out):
         yield Reason(

@@ -17,7 +17,7 @@ from gridpipe.model.answers.headroom import ADVICE, caveats, headroom
 from gridpipe.model.answers.limits import voltage_limits
 from gridpipe.model.answers.operation import Baseline
 from gridpipe.model.answers.source_impedance import chosen_source
-from gridpipe.model.answers.voltages import predict
+from gridpipe.model.answers.voltages import Predicted, predict
 from gridpipe.model.circuit import build_circuit
 from gridpipe.model.details import Details
 from gridpipe.model.grading import VerdictLevel, grade
@@ -146,7 +146,7 @@ class GridModel:
     ) -> pd.DataFrame:
         """Each application in turn, on top of those that were accepted before it.
 
-        connections: `connection_id, meter_id`, `export_kw` or `import_kw`, and perhaps `profile`.
+        connections: `connection_id, meter_id`, `export_kw` or `import_kw`; `profile, phase`.
 
         The table has `connection_id, accepted, allowed_export_kw, allowed_import_kw, limited_by`.
         `attrs["solar_kw"]` is the solar that the whole feeder can host. The rest is as for
@@ -156,7 +156,7 @@ class GridModel:
 
         options = _limits(standard, v_max, v_min, source_ohm)
         asked = self._asked(connections, input_settings)
-        return self._with_caveats(study(self._baseline(), asked, options))
+        return self._with_caveats(study(self._baseline_for(asked), asked, options))
 
     def envelopes(
         self,
@@ -180,10 +180,10 @@ class GridModel:
         options = _limits(standard, v_max, v_min, source_ohm)
         asked = self._asked(connections, input_settings)
         if loads is None:
-            return self._with_caveats(envelopes(self._baseline(), asked, options))
+            return self._with_caveats(envelopes(self._baseline_for(asked), asked, options))
         reading = ReadOptions.from_arguments(input_settings, timezone)
         given = predict(self.feeder, self.details, loads, reading)
-        table = envelopes(Baseline.predicted(given, self.samples()), asked, options)
+        table = envelopes(self._baseline_for(asked, given), asked, options)
         return self._with_caveats(table, *given.notes)
 
     def balance(self, moves: int, *, source_ohm: tuple[float, float] | None = None) -> pd.DataFrame:
@@ -204,6 +204,19 @@ class GridModel:
     def _baseline(self) -> Baseline:
         self.details.require_answers(self.feeder_id)
         return Baseline.measured(self.feeder, self.samples())
+
+    def _baseline_for(self, asked: pd.DataFrame, given: Predicted | None = None) -> Baseline:
+        """Of the window or of the given loads, and by phase unless all is balanced."""
+        baseline = Baseline.predicted(given, self.samples()) if given else self._baseline()
+        if any(asked["phase"]) and not self.feeder.has_zero_sequence:
+            raise InputError(
+                f"The readings of {self.feeder_id!r} have not shown what a load on one phase does. "
+                "That takes single-phase meters, or homes that report three voltages. Give the "
+                "connections without a phase."
+            )
+        if baseline.feeder.unbalanced or any(asked["phase"]):
+            return baseline.by_phase(None if given else self.samples())
+        return baseline
 
     def _asked(self, connections: Source, settings: Mapping[str, Any] | None) -> pd.DataFrame:
         """Those of the connections that name this feeder, or none."""

@@ -1,4 +1,4 @@
-"""Capacitors, and loads without a meter that switch: what moves the voltages and is no regulator."""
+"""Capacitors, and unmetered loads that switch: what moves the voltages and is no regulator."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,8 @@ from gridpipe.text import count, figure, fresh_names
 MOST_MISSED = 0.1
 # Lines of one X/R do not tell vars from watts. What switches on a primary is taken for a capacitor,
 # and on a low-voltage street for a load, unless the other leaves this much less of the effect.
-CLEARLY_BETTER, EXACT = 0.3, 0.002
+# A load is reported only if it is about as good an explanation as a capacitor.
+CLEARLY_BETTER, AS_GOOD, EXACT = 0.3, 1.25, 1e-5
 # A fixed capacitor raises some meter by this share, and leaves this share of the offsets' scatter.
 LEAST_RISE, MOST_SCATTER_LEFT = 0.003, 0.7
 MOST_FIXED, PLACES_TRIED, ROBUST_ROUNDS = 4, 200, 4
@@ -27,7 +28,7 @@ MOST_FIXED, PLACES_TRIED, ROBUST_ROUNDS = 4, 200, 4
 
 @dataclass(frozen=True)
 class SwitchedLoad:
-    """near: the meter whose voltage it moves most. drawn_w: (samples,). step_w: what it switches."""
+    """near: the meter whose voltage it moves most. drawn_w: (samples,). step_w: its size."""
 
     near: str
     drawn_w: Floats
@@ -41,11 +42,10 @@ def with_switched_capacitors(
     network, read = feeder.network, samples.has_voltage
     source, known = Known.of(network, read), Known.of(network, read, feeder.regulator_patterns)
     loads, notes = [], []
-    for state, effect in zip(switching.states.T, switching.effects, strict=True):
-        if (
-            np.square(known.remove(effect)).sum()
-            < MOST_MISSED * np.square(source.remove(effect)).sum()
-        ):
+    devices = zip(switching.states.T, switching.effects, switching.on_or_off, strict=True)
+    for state, effect, on_or_off in devices:
+        whole, left = (np.square(each.remove(effect)).sum() for each in (source, known))
+        if left < MOST_MISSED * whole:  # the regulators account for it
             continue
         load, capacitor = best_shunts(network, effect, known)
         on_primary = feeder.base_v[capacitor.bus] > MEDIUM_FROM_V
@@ -59,13 +59,13 @@ def with_switched_capacitors(
             feeder, note = _with_capacitor(feeder, shunt, samples.times, drawn, step)
             notes.append(note)
             continue
-        if shunt.missed < MOST_MISSED:
+        if on_or_off and shunt.missed < min(MOST_MISSED, AS_GOOD * capacitor.missed + EXACT):
             loads.append(SwitchedLoad(meter, drawn, step))
+        most = np.abs(effect).argmax()
         message = (
-            f"Something without a meter switched {count(_moves(drawn / step), 'time')}. It moves the "
-            f"voltage most at meter {feeder.channels.meter_id[np.abs(effect).argmax()]}, by "
-            f"{np.abs(effect).max():.1%}. Its steps were taken out before the fit, and it is not in "
-            "the model."
+            f"A capacitor or an unmetered load switched {count(_moves(drawn / step), 'time')}. It "
+            f"moves the voltage most at meter {feeder.channels.meter_id[most]}, by "
+            f"{abs(effect[most]):.1%}. Its steps were taken out, and it is not in the model."
         )
         notes.append(Note("finding", message, SWITCHING))
     return feeder, loads, tuple(notes)

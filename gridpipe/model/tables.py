@@ -22,7 +22,7 @@ RECORD_COLUMNS = (
 )  # fmt: skip
 METER_COLUMNS = (
     "feeder_id", "meter_id", "bus", "phase", "phase_confidence", "path_r_ohm", "path_x_ohm",
-    "flags", "transformer_id", "transformer_confidence", "lowest_v", "highest_v",
+    "flags", "transformer_id", "transformer_confidence", "lowest_v", "highest_v", "phase_order",
 )  # fmt: skip
 TRANSFORMER_COLUMNS = ("transformer_id", "to_bus", "phase", "meters", "peak_kva", "ratio", "clock")
 
@@ -47,7 +47,8 @@ def branch_table(feeder: Feeder) -> pd.DataFrame:
         line_id=_or_none(branches.line_id),
         status=_or_none(branches.status),
     )
-    optional = ZERO_SEQUENCE_COLUMNS * feeder.unbalanced + RECORD_COLUMNS * feeder.from_records
+    optional = ZERO_SEQUENCE_COLUMNS * feeder.has_zero_sequence
+    optional += RECORD_COLUMNS * feeder.from_records
     return table[[*BRANCH_COLUMNS, *optional]]
 
 
@@ -67,11 +68,12 @@ def meter_table(feeder: Feeder, details: Details) -> pd.DataFrame:
         transformer_confidence=np.append(branches.transformer_confidence, np.nan)[transformer],
     )
     placed = placed.join(_usual_range(feeder, details), on="meter_id")
+    texts = ("bus", "phase", "transformer_id", "phase_order")
     table = pd.DataFrame({"meter_id": details.meter_ids}, dtype=object).merge(placed, how="left")
     return table.assign(
         feeder_id=feeder.feeder_id,
         flags=details.findings.flag_names(details.meter_ids),
-        **{name: _or_none(table[name].fillna("")) for name in ("bus", "phase", "transformer_id")},
+        **{name: _or_none(table[name].fillna("")) for name in texts},
     )[list(METER_COLUMNS)]
 
 

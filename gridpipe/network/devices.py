@@ -58,6 +58,12 @@ class Devices(Columns):
     def is_capacitor(self) -> Bools:
         return np.asarray(self.kind == CAPACITOR)
 
+    @property
+    def label(self) -> Texts:
+        """For people: a capacitor's name, or a regulator's bus and phase."""
+        on_phase = np.where(self.phase != "", " on phase " + self.phase, "")
+        return np.where(self.is_capacitor, self.name, "the regulator to " + self.bus + on_phase)
+
     def over(self, settings: Floats) -> Self:
         """With the figures of these (times, devices) settings."""
         return self.assign(

@@ -125,6 +125,7 @@ class Channels(Columns):
     """A row for each channel of the samples: a whole meter, or one phase of a meter.
 
     phase: "A", "B", "C", "AB", "BC" or "CA", or "" for a channel that stands for all three.
+    phase_order: of a meter with three voltages, the phases on its terminals A, B and C, if sure.
     voltage_factor: referred volts per volt on its own level.
     fuse_a: its service fuse on each phase.
     power_labels: the phases, such as "B", with which the readings label its whole power.
@@ -151,6 +152,7 @@ class Channels(Columns):
     is_head: Bools = column(bool, False)
     phase: Texts = column(str, "")
     phase_confidence: Floats = column(float, np.nan)
+    phase_order: Texts = column(str, "")
     voltage_factor: Floats = column(float, 1)
     fuse_a: Floats = column(float, np.nan)
     power_labels: Texts = column(str, "")
@@ -169,7 +171,7 @@ class Channels(Columns):
     mean_power_va: Complexes = column(complex, 0)
     lowest_w: Floats = column(float, 0)
     highest_w: Floats = column(float, 0)
-    unseen_response: Floats = column(float, 0, (6,))
+    unseen_response: Floats = column(float, 0, (9,))
     rated_room_w: Floats = column(float, np.inf, (2,))
     rated_by: Texts = column(str, "", (2,))
 
@@ -212,6 +214,7 @@ class Feeder:
     switchings: `timestamp, name, q_var`, likewise each capacitor's setting.
     devices: the capacitors, and in a model the regulators too. The `network` has no capacitors.
         What they do on average is in the channels' offsets.
+    neutral_from_steps: its meters are all on three phases, and their steps have shown z0.
     """
 
     feeder_id: str
@@ -224,6 +227,7 @@ class Feeder:
     taps: pd.DataFrame = field(default_factory=no_taps)
     switchings: pd.DataFrame = field(default_factory=no_switchings)
     devices: Devices = field(default_factory=Devices)
+    neutral_from_steps: bool = False
 
     @cached_property
     def network(self) -> Network:
@@ -266,6 +270,11 @@ class Feeder:
         return bool((self.channels.phase != "").any())
 
     @property
+    def has_zero_sequence(self) -> bool:
+        """Whether the readings have shown what a load on one phase does."""
+        return self.neutral_from_steps or self.unbalanced
+
+    @property
     def from_records(self) -> bool:
         """Whether it was learned from the utility's records."""
         return bool((self.branches.status != "").any())
@@ -299,6 +308,16 @@ class Feeder:
 
     def with_channels(self, **columns: ArrayLike) -> Self:
         return replace(self, channels=self.channels.assign(**columns))
+
+    def on_terminals(self, channel: Ints, terminal: ArrayLike) -> Self:
+        """With those channels, each as it is or on the terminal "A", "B" or "C" of its meter."""
+        rows, terminal = self.channels[channel], np.asarray(terminal, object)
+        phase = [
+            (order or "ABC")["ABC".index(own)] if own else old
+            for order, own, old in zip(rows.phase_order, terminal, rows.phase, strict=True)
+        ]
+        label = np.where(terminal == "", rows.channel, terminal)
+        return replace(self, channels=rows.assign(channel=label, phase=phase))
 
     def renamed(self, names: Mapping[str, str]) -> Self:
         """With new names for those buses."""
@@ -377,7 +396,7 @@ class Feeder:
 
     @cached_property
     def regulator_patterns(self) -> Floats:
-        """(units, channels), in the order of `tap_ratios`: the rise in log voltage per log ratio."""
+        """(units, channels), ordered as `tap_ratios`: the rise in log voltage per log ratio."""
         network, units = self.network, self.tap_ratios(pd.DatetimeIndex([], tz="UTC"))
         fed = [
             network.beyond(e)[network.channel_bus] * network.phase_shares[:, p] for e, p in units

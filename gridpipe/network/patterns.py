@@ -37,7 +37,7 @@ class Known:
     def of(cls, network: Network, weight: Floats | Bools, *patterns: Floats) -> "Known":
         every = np.vstack([network.phase_shares.T, *patterns]) * weight
         every /= np.abs(every).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        return cls(weight * 1.0, linalg.orth(every.T, ROUNDING))
+        return cls(weight.astype(float), linalg.orth(every.T, ROUNDING))
 
     def remove(self, patterns: Floats) -> Floats:
         weighed = patterns * self.weight

@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from gridpipe import text
@@ -13,6 +14,8 @@ from gridpipe.model.answers.limits import voltage_limits
 from gridpipe.model.grid_model import GridModel
 from gridpipe.model.result import FeederResult
 from gridpipe.model.verdict import Verdict, clear_phases
+from gridpipe.network.devices import CAPACITOR, REACTIVE, TIME, VOLTAGE
+from gridpipe.network.feeder import Feeder
 from gridpipe.report import plots
 from gridpipe.report.colouring import meter_colourings
 from gridpipe.report.condition import meter_voltages, most_loaded
@@ -20,6 +23,7 @@ from gridpipe.report.diagram import Spec, diagram, placed_meters, primary_diagra
 from gridpipe.report.geography import lay_out_on_map
 from gridpipe.report.heat_map import arrange
 from gridpipe.results import FirstTree
+from gridpipe.text import figure
 
 # With more meters than this, the whole diagram no longer fits on a screen.
 OVERVIEW_METERS = 150
@@ -63,13 +67,12 @@ def render_page(result: FeederResult, verdict: Verdict) -> str:
             figures["primary"] = primary_diagram(model, meters, colourings)
         if len(feeder.taps):
             figures["taps"] = plots.taps(model)
-        ratios = feeder.taps.groupby(["to_bus", "phase"])["ratio"]
         context = {
             "voltages": voltages,
             "limits_note": voltage_limits(feeder, result.limits)[1],
             "most_loaded": most_loaded(model),
             "transformers": list(transformers.itertuples()),
-            "regulators": ratios.agg(["min", "max"]).reset_index().to_dict("records"),
+            "devices": _devices(feeder),
             "branches": list(model.branches.itertuples()),
             "meters": list(meters.sort_values("referred_r_ohm", ascending=False).itertuples()),
         }
@@ -101,6 +104,28 @@ def _transformers(model: GridModel) -> pd.DataFrame:
     table = model.transformers.merge(model.branches.drop(columns="peak_kva"), on="to_bus")
     table["confidence"] = table["transformer_id"].map(meters)
     return table.sort_values("peak_kva", ascending=False)
+
+
+def _devices(feeder: Feeder) -> list[tuple[str, str, str, str, str]]:
+    """Each one's kind, bus, phase, range and rule."""
+    devices, rows = feeder.devices, []
+    for device, hours in zip(devices.frame().itertuples(), devices.switching_hours.T, strict=True):
+        low, high = f"{device.low:.3f}", f"{device.high:.3f}"
+        kind, size = "regulator", f"{np.exp(device.lowest):.3f} to {np.exp(device.highest):.3f}"
+        rules = {
+            VOLTAGE: f"holds {low} to {high} pu" + ", compensated" * bool(device.compensator_ohm)
+        }
+        if device.kind == CAPACITOR:
+            kind, size = f"capacitor {device.name}", f"{figure(device.highest / 1e3, 2)} kvar"
+            on, off = (figure(-each / 1e3, 2) for each in (device.low, device.high))
+            rules = {
+                VOLTAGE: f"on under {low} pu, off over {high}",
+                REACTIVE: f"on over {on} kvar a phase, off under {off}",
+                TIME: "on at {:.1f} h UTC, off at {:.1f}".format(*hours),
+            }
+        rule = rules.get(device.signal, "not known" if device.step else "fixed")
+        rows.append((kind, device.bus, device.phase, size, rule))
+    return rows
 
 
 def _accounting(rows: pd.DataFrame | None) -> list[dict[str, Any]]:

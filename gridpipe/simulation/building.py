@@ -103,6 +103,17 @@ def _terminals(customers: pd.DataFrame, root_bus: str, scenario: Scenario) -> pd
             phase="A", channel="", phases=1, recorded_phase=""
         )
 
+    if scenario.wiring == "three-phase":
+        homes, mixed_up = (
+            _on_three_phases(customers, per_phase=True),
+            choose(len(customers), 0.5, rng),
+        )
+        labels = np.tile(PHASES, (len(customers), 1))
+        labels[mixed_up] = rng.permuted(labels[mixed_up], axis=1)
+        return pd.concat(
+            [homes.assign(channel=labels.ravel()), _on_three_phases(head, per_phase=True)]
+        )
+
     dealt = np.array(PHASES)[rng.permutation(len(customers)) % 3]
     customers["phase"] = customers["phase"].where(customers["phase"] != "", dealt)
     share = THREE_PHASE_SHARE if scenario.wiring == "mixed" else 0

@@ -16,6 +16,8 @@ SET_POINT_PU = 123 / 120
 HALF_BAND_PU = 1 / 120
 # Each capacitor's clock switches it on and off at a fixed time within these hours.
 ON_HOURS, OFF_HOURS = (6, 12), (18, 23)
+# A voltage control switches on under the first of these quantiles, and off over the second.
+VOLTAGE_QUANTILES = (0.3, 0.7)
 
 
 def customers(feeder: TrueFeeder, power_va: Complexes) -> Equipment:
@@ -42,10 +44,19 @@ def capacitors(feeder: TrueFeeder, on: Bools) -> Equipment:
 
 
 def switched_on(scenario: Scenario, feeder: TrueFeeder, times: pd.DatetimeIndex) -> Bools:
-    """(samples, capacitors)."""
+    """(samples, capacitors): by their clocks, or else always."""
     rng, count = scenario.generator("capacitors"), (feeder.branches["capacitor_kvar"] > 0).sum()
     hour = (times.hour + times.minute / 60).to_numpy()[:, None]
-    return (hour >= rng.uniform(*ON_HOURS, count)) & (hour < rng.uniform(*OFF_HOURS, count))
+    on = (hour >= rng.uniform(*ON_HOURS, count)) & (hour < rng.uniform(*OFF_HOURS, count))
+    return on | (scenario.capacitor_control != "clock")
+
+
+def switched_by_voltage(port_v: Complexes) -> Bools:
+    """(samples, capacitors), from the voltages of `capacitors` while all are on."""
+    voltage_v = np.abs(port_v).reshape(len(port_v), -1, 3).mean(axis=2)
+    low_v, high_v = np.quantile(voltage_v, VOLTAGE_QUANTILES, axis=0)
+    wanted = np.select([voltage_v < low_v, voltage_v > high_v], [1, 0], np.nan)
+    return pd.DataFrame(wanted).ffill().to_numpy() == 1
 
 
 def regulators(feeder: TrueFeeder, ratio: Floats) -> Equipment:

@@ -74,7 +74,16 @@ def take_readings(scenario: Scenario, feeder: TrueFeeder, flows: pd.DataFrame) -
     p[:, ~has_p], q[:, ~has_q] = np.nan, np.nan
 
     keys = {"meter_id": channels["meter_id"], "phase": channels["channel"]}
-    return long_table(times, keys, voltage_v=voltage, p_kw=p, q_kvar=q)
+    readings = long_table(times, keys, voltage_v=voltage, p_kw=p, q_kvar=q)
+    return _with_total_power(readings) if scenario.wiring == "three-phase" else readings
+
+
+def _with_total_power(readings: pd.DataFrame) -> pd.DataFrame:
+    """Each meter's power in a row of its own, and none on its phases."""
+    totals = readings.groupby(["timestamp", "meter_id"])[["p_kw", "q_kvar"]].sum(min_count=1)
+    totals = totals.dropna(how="all").reset_index().assign(phase="")
+    rows = pd.concat([readings.assign(p_kw=np.nan, q_kvar=np.nan), totals])
+    return rows.sort_values(["timestamp", "meter_id", "phase"], ignore_index=True)
 
 
 def _registers(scenario: Scenario, channels: pd.DataFrame) -> tuple[Bools, Bools]:

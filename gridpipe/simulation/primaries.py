@@ -47,7 +47,10 @@ class Region:
 _PRIMARY = replace(MEDIUM_VOLTAGE, planned_phases=True)
 AMERICA = Region(replace(_PRIMARY, kv=(12.47, 13.2, 13.8, 24.94)), True, (1, 9), 8.0, 0.4)
 EUROPE = Region(replace(_PRIMARY, kv=(10, 11, 20)), False, (10, 70), 4.0, 0.15)
+RURAL = Region(replace(_PRIMARY, kv=(12.47,), span_m=(800, 2500)), True, (1, 3), 8.0, 0.4)
 AMERICAN_HZ = 60
+# The transformer that feeds a single wire with an earth return, referred to the primary.
+ISOLATOR_OHM = 3 + 8j
 # A three-phase or an MV customer is so many homes.
 THREE_PHASE_HOMES = 4
 MV_HOMES = 8
@@ -64,6 +67,7 @@ PRIMARY_MARGIN = 2
 REGULATOR_OHM = 0.01 + 0.03j
 # The capacitors together, over the reactive ratings. Loads peak at about half of those.
 COMPENSATION = 0.3
+PAIR_V = 240 / np.sqrt(3)
 PAIRS = {"A": "AB", "B": "BC", "C": "CA"}
 
 # A site's lines, and each of its customers' bus and phase.
@@ -72,7 +76,10 @@ Secondary = tuple[list[TrueBranch], list[tuple[str, str]]]
 
 @dataclass(frozen=True)
 class Site:
-    """A transformer and its customers, or without a name one customer on the primary."""
+    """A transformer and its customers, or without a name one customer on the primary.
+
+    A single-phase transformer between two phases is two legs of a wye, each with half of its loop.
+    """
 
     name: str
     winding: str
@@ -80,8 +87,13 @@ class Site:
     three_phase: Bools
     load_kw: Floats
 
+    @property
+    def on_pair(self) -> bool:
+        return self.base_v == PAIR_V
+
 
 def lay_primary(region: Region, scenario: Scenario, rng: np.random.Generator) -> GeneratedNetwork:
+    region = region if scenario.primary == "suburban" else RURAL
     on_primary = round(scenario.primary_metered * scenario.customers)
     sizes = _split(scenario.customers - on_primary, region, rng)
     sites = [_site(f"T{i + 1}", size, region, scenario, rng) for i, size in enumerate(sizes)]
@@ -92,6 +104,9 @@ def lay_primary(region: Region, scenario: Scenario, rng: np.random.Generator) ->
     site_kw = np.array([site.load_kw.sum() for site in sites])
     primary = lay_street(region.primary, deep, rng, PRIMARY_MARGIN * site_kw)
     lines = [replace(b, z_ohm=_primary_phases(b.z_ohm, region)) for b in primary.branches]
+    if scenario.primary == "earth-return":  # each of two phases stands for half of the one loop
+        loops = [line.z_ohm[0, 0] + ISOLATOR_OHM * (line is lines[0]) for line in lines]
+        lines = [replace(b, z_ohm=z / 2 * np.eye(3)) for b, z in zip(lines, loops, strict=True)]
     branches = _with_controls(lines, primary.customers, scenario, rng)
 
     customers = []
@@ -107,6 +122,8 @@ def lay_primary(region: Region, scenario: Scenario, rng: np.random.Generator) ->
         for i, (bus, phase) in enumerate(places):
             if site.winding == SPLIT_PHASE:
                 phase = tap.phase
+            elif site.on_pair:
+                phase = "AB" if scenario.primary == "earth-return" else PAIRS[tap.phase]
             elif paired[i]:
                 phase = PAIRS[phase]
             customers.append(
@@ -130,12 +147,14 @@ def _site(
 ) -> Site:
     if not region.american:
         winding, base_v = DELTA_WYE, 400 / np.sqrt(3)
-    elif name and rng.random() >= scenario.banks:
-        winding, base_v = SPLIT_PHASE, 240.0
+    elif name and (rng.random() >= scenario.banks or scenario.primary == "earth-return"):
+        on_pair = scenario.primary in ("pairs", "earth-return")
+        winding, base_v = (WYE, PAIR_V) if on_pair else (SPLIT_PHASE, 240.0)
     else:
         winding = DELTA_WYE if rng.random() < scenario.delta_wye else WYE
         base_v = rng.choice([208, 480]) / np.sqrt(3)
-    three_phase = (rng.random(size) < region.three_phase_share) & (winding != SPLIT_PHASE)
+    is_bank = winding != SPLIT_PHASE and base_v != PAIR_V
+    three_phase = (rng.random(size) < region.three_phase_share) & is_bank
     homes = np.where(three_phase, THREE_PHASE_HOMES, 1) * (1 if name else MV_HOMES)
     load_kw = region.home_kw * homes * rng.lognormal(0, 0.3, size)
     return Site(name, winding, base_v, three_phase, load_kw)
@@ -146,10 +165,13 @@ def _primary_phases(z_ohm: Complexes, region: Region) -> Complexes:
 
 
 def _transformer(site: Site, bus: str, rng: np.random.Generator) -> TrueBranch:
-    phases = 1 if site.winding == SPLIT_PHASE else 3
+    winding = SPLIT_PHASE if site.on_pair else site.winding
+    phases = 1 if winding == SPLIT_PHASE else 3
     kva = SIZES_KVA[np.searchsorted(SIZES_KVA[:-1], DIVERSITY * site.load_kw.sum() / phases)]
-    percent = rng.uniform(*R_PERCENT) + 1j * rng.uniform(*X_PERCENT[site.winding])
-    z_ohm = percent / 100 * site.base_v**2 / (1e3 * kva) * np.eye(3)
+    percent = rng.uniform(*R_PERCENT) + 1j * rng.uniform(*X_PERCENT[winding])
+    z_ohm = (
+        percent / 100 * site.base_v**2 / (1e3 * kva) * np.eye(3) * (3 / 2 if site.on_pair else 1)
+    )
     rating = f"{phases * kva:g} kVA"
     return TrueBranch(
         bus, site.name, site.base_v, z_ohm, rating, kind=TRANSFORMER, winding=site.winding
@@ -163,8 +185,8 @@ def _services(site: Site, rng: np.random.Generator) -> Secondary:
         area_mm2 = parallel * areas_mm2[rng.integers(len(areas_mm2))]
         length_m = rng.uniform(*SERVICE_M)
         z_ohm, name = length_m * _cable_ohm_per_m(area_mm2), f"quadruplex {area_mm2}"
-        if site.winding == SPLIT_PHASE:
-            z_ohm, name = z_ohm[0, 0] * np.eye(3), f"triplex {area_mm2}"
+        if site.winding == SPLIT_PHASE or site.on_pair:
+            z_ohm, name = z_ohm[0, 0] * np.eye(3) / (1 + site.on_pair), f"triplex {area_mm2}"
         return TrueBranch(start, end, site.base_v, z_ohm, name, length_m, winding=site.winding)
 
     size = len(site.load_kw)
@@ -174,7 +196,7 @@ def _services(site: Site, rng: np.random.Generator) -> Secondary:
     ]
     hub = np.append(np.arange(len(hubs)), rng.integers(len(hubs), size=size))  # none is idle
     buses = [f"{site.name}s{i + 1}" for i in range(size)]
-    parallel = max(1, round(240 / site.base_v))  # at 120 V a drop has twice the current
+    parallel = max(1, int(240 / site.base_v + 0.1))  # at 120 V a drop has twice the current
     lines += [cable(hubs[hub[i]], bus, DROP_AREAS_MM2, parallel) for i, bus in enumerate(buses)]
     first_phase = rng.integers(3)
     return lines, [(bus, "ABC"[(first_phase + i) % 3]) for i, bus in enumerate(buses)]

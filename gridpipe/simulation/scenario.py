@@ -7,7 +7,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 MeterClass = Literal["exact", "typical", "coarse"]
-Wiring = Literal["balanced", "single-phase", "mixed", "one-phase", "single-phase-transformer"]
+Wiring = Literal[
+    "balanced", "three-phase", "single-phase", "mixed", "one-phase", "single-phase-transformer"
+]
 # What belongs to the feeder, and what happens on it from day to day.
 Lasting = Literal[
     "network", "customers", "power factors", "habits", "clocks", "registers", "capacitors"
@@ -21,8 +23,8 @@ _NEEDED_NETWORKS = {
     FOUR_WIRE_NETWORKS: "earthing_ohm ring",
     (*FOUR_WIRE_NETWORKS, *MULTI_LEVEL_NETWORKS): "lines",
     MULTI_LEVEL_NETWORKS: "primary_metered between_phases regulators capacitors "
-    "recorded_transformers wrong_transformers",
-    (NORTH_AMERICAN,): "banks delta_wye",
+    "capacitor_control recorded_transformers wrong_transformers",
+    (NORTH_AMERICAN,): "banks delta_wye primary",
 }
 
 
@@ -44,11 +46,13 @@ class Scenario(BaseModel):
     stiff_source: bool = False
     taps: bool = True
     # Its transformers and controls
+    primary: Literal["suburban", "rural", "pairs", "earth-return"] = "suburban"
     banks: float = Field(default=0.1, ge=0, le=1)
     delta_wye: float = Field(default=0.5, ge=0, le=1)
     primary_metered: float = Field(default=0, ge=0, le=1)
     regulators: int = Field(default=0, ge=0, le=10)
     capacitors: int = Field(default=0, ge=0, le=10)
+    capacitor_control: Literal["clock", "voltage", "fixed"] = "clock"
     # Wiring
     wiring: Wiring = "balanced"
     rotation: Literal["ABC", "ACB"] = "ABC"

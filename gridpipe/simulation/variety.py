@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gridpipe.simulation.scenario import Scenario
+from gridpipe.simulation.scenario import NORTH_AMERICAN, Scenario
 
 CUSTOMERS = (15, 70)
 DAYS = (7, 30)
@@ -70,3 +70,29 @@ def random_scenario(seed: int) -> Scenario:
         **reactive,
         **records,
     )
+
+
+def random_circuit(seed: int) -> Scenario:
+    """A North American circuit with controls, or one time in five three-phase homes."""
+    rng = np.random.default_rng([seed, *b"circuit"])
+    common = {
+        "name": f"circuit-{seed}",
+        "seed": seed,
+        "samples": 96 * int(rng.integers(*DAYS, endpoint=True)),
+        "load_model": "spiky",
+        "correlation": round(rng.uniform(0.02, 0.6), 2),
+        "customers": int(rng.integers(*CUSTOMERS, endpoint=True)) + 15,
+    }
+    if rng.random() < 0.2:
+        return Scenario.model_validate(common | {"network": "random-lv", "wiring": "three-phase"})
+    circuit = {
+        "network": NORTH_AMERICAN,
+        "primary": str(rng.choice(["suburban", "rural", "pairs", "earth-return"])),
+        "regulators": int(rng.integers(2)),
+        "capacitors": int(rng.integers(3)),
+        "capacitor_control": str(rng.choice(["clock", "voltage", "fixed"])),
+        "recorded_transformers": bool(rng.random() < 0.7),
+        "wrong_phases": round(rng.uniform(0, 0.2), 2),
+        "secondary_v": 120,
+    }
+    return Scenario.model_validate(common | circuit)

@@ -56,7 +56,7 @@ def z_scores(simulation: Simulation, true: pd.DataFrame) -> Floats:
     scale = np.sqrt(np.diag(information))
     correlation = information / np.outer(scale, scale).clip(min=np.finfo(float).tiny)
     inflation = np.diag(np.linalg.inv(correlation + 1e-12 * np.eye(len(true))))
-    return scale / np.sqrt(inflation) / sigma_v
+    return scale / np.sqrt(inflation.clip(min=1)) / sigma_v
 
 
 def _referred_readings(simulation: Simulation, terminals: pd.DataFrame) -> Floats:

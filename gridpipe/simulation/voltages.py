@@ -63,6 +63,9 @@ def terminal_voltages(
     stiff = scenario.stiff_source or (feeder.balanced and feeder.transposed)
     held = [port(feeder, 0, phase) for phase in solved_phases(feeder)] if stiff else []
     circuit = Thevenin(circuit_script(feeder), [p for piece in pieces for p in piece.ports], held)
+    if scenario.capacitors and scenario.capacitor_control == "voltage":
+        capacitor_v = circuit.solve(pieces, source_pu, CONTROL_TOLERANCE_PU)[1]
+        pieces[1] = equipment.capacitors(feeder, equipment.switched_by_voltage(capacitor_v))
     if len(feeder.regulators):
         *_, regulator_v = circuit.solve(pieces, source_pu, CONTROL_TOLERANCE_PU)
         ratio = equipment.regulate(feeder, regulator_v)

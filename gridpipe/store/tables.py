@@ -45,7 +45,7 @@ _NAMES_BY_TYPE = {
     "from_bus to_bus bus conductor solver_status flags stage kind name message json "
     "transformer_id recorded_transformer line_id status recorded_from_bus recorded_bus recorded "
     "learned rated_export_by rated_import_by export_limited_by import_limited_by power_labels "
-    "signal",
+    "signal phase_order",
     pa.int64(): "layer phases rows terminal draw",
     pa.bool_(): "is_head between_phases metered passed blocking is_high is_supply shared",
     pa.timestamp("us", "UTC"): "timestamp since",
@@ -105,7 +105,7 @@ TABLES = {
         "meter_id channel is_head phases recorded_phase recorded_transformer between_phases base_v "
         "voltage_factor",
     ),
-    "meter_samples_unbalance": StoredTable("meter_samples", "timestamp meter_id lowest highest"),
+    "meter_samples_unbalance": StoredTable("meter_samples", "timestamp meter_id a b c"),
     "meter_samples_earlier": StoredTable(
         "meter_samples", "timestamp meter_id channel voltage_v p_w q_var"
     ),

@@ -62,11 +62,11 @@ def test_meters_that_happen_to_read_together_get_no_sure_branch():
     assert branches["covered"].mean() > 0.85
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_unmetered_load_is_allowed_for_in_hourly_readings_too(seed):
-    model, score = learn_and_score("european_lv", seed=seed, minutes=60, samples=720, unmetered=0.2)
-    assert all(check.passed for check in model.details.findings.checks)
-    assert score.coverage >= 0.75
+def test_unmetered_load_is_allowed_for_in_hourly_readings_too():
+    choices = {"minutes": 60, "samples": 720, "unmetered": 0.2}
+    results = [learn_and_score("european_lv", seed=seed, **choices) for seed in (1, 2)]
+    assert all(check.passed for model, _ in results for check in model.details.findings.checks)
+    assert sum(score.coverage for _, score in results) / 2 >= 0.8  # each has some ten branches
 
 
 def test_averaged_power_is_not_mistaken_for_unmetered_load():

@@ -10,13 +10,17 @@ def true_voltages(simulation: Simulation, exported_kw: pd.DataFrame, feeder=None
     """By time and metered customer's terminal. exported_kw: by time and meter, on top of the loads.
 
     A sample's value holds until the next. feeder: another wiring of the same customers.
+    A column such as "m3:B" is on that terminal of a three-phase meter.
     """
     scenario, terminals = simulation.scenario, simulation.feeder.terminals
     loads = draw_loads(scenario, simulation.feeder)
     times, (p_kw,) = simulation.feeder.arrays(loads, "p_kw")
     further = exported_kw.reindex(times, method="ffill").bfill()
-    further = further.reindex(columns=terminals["meter_id"]).fillna(0).to_numpy()
-    p_kw = p_kw - further / terminals.groupby("meter_id").transform("size").to_numpy()
+    on_all, on_one = (
+        further.reindex(columns=names).fillna(0).to_numpy()
+        for names in (terminals["meter_id"], terminals["meter_id"] + ":" + terminals["channel"])
+    )
+    p_kw = p_kw - on_one - on_all / terminals.groupby("meter_id").transform("size").to_numpy()
     flows = solve_power_flow(scenario, feeder or simulation.feeder, loads.assign(p_kw=p_kw.ravel()))
     volts = flows.pivot(index="timestamp", columns="terminal", values="voltage_v")
     return volts.loc[:, (terminals["metered"] & ~terminals["is_head"]).to_numpy()]

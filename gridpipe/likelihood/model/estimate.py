@@ -116,8 +116,8 @@ class Estimate:
     @cached_property
     def shows_unbalance(self) -> bool:
         """Whether loads move the phases apart. Only that shows the source and mutual impedances."""
-        unbalanced_va = self.observed.power_va[:, self.phasing.phase != ALL_PHASES]
-        return self.phasing.several_phases and bool(unbalanced_va.any())
+        single = self.phasing.phase != ALL_PHASES
+        return self.phasing.several_phases and bool(self.observed.draws_power @ single)
 
     @cached_property
     def shares_resistance(self) -> Bools:

@@ -116,6 +116,11 @@ class Observations:
         return self.all_power_va[self.rows]
 
     @cached_property
+    def draws_power(self) -> Bools:
+        """(channels,)."""
+        return np.asarray(self.power_va.any(axis=0))
+
+    @cached_property
     def log_voltage(self) -> Floats:
         return np.log(self.voltage_v)
 

@@ -80,6 +80,7 @@ class Prior:
     conductor_x_over_r: (2, branches), a mean and a spread for each branch, from a library.
     recorded: the utility's branches, as `records` are its phases.
     transposed: every line is taken to treat its phases alike.
+    rotation_weight: how many times the odds on the usual rotation count.
     """
 
     records: PhaseRecords
@@ -92,6 +93,7 @@ class Prior:
     conductor_x_over_r: Floats | None = None
     recorded: RecordedBranches = field(default_factory=RecordedBranches)
     transposed: bool = False
+    rotation_weight: float = 1
 
     @classmethod
     def expecting(cls, records: PhaseRecords, x_over_r: float, branch_cost: float) -> "Prior":
@@ -118,6 +120,7 @@ class Prior:
             given[:, : ASYMMETRIES.start] = self.recorded.ratios[rows]
             given[:, SERVICE] = given[:, 0]
             own = np.take_along_axis(given, pooled[found], axis=1)
+            own[pooled[found] < 0] = np.nan
             own_spread = np.take_along_axis(expected_spreads(given), pooled[found], axis=1)
             for values, recorded in ((mean, own), (spread, own_spread), (pooled, -1)):
                 values[found] = np.where(np.isnan(own), values[found], recorded)
@@ -212,7 +215,8 @@ class Prior:
     def rotation_cost(self, phasing: Phasing) -> float:
         """Names that are given mostly follow the rotation."""
         against = self.records.names_phases and phasing.rotation != "ABC"
-        return against * 2 * float(np.log(RECORD_IS_RIGHT / (1 - RECORD_IS_RIGHT)))
+        odds = RECORD_IS_RIGHT / (1 - RECORD_IS_RIGHT)
+        return against * self.rotation_weight * 2 * float(np.log(odds))
 
 
 def reactive_share(estimate: Estimate, feeds: Bools) -> Floats:

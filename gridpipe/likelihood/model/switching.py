@@ -57,7 +57,7 @@ def with_zones(observed: Observations, switching: Switching) -> Observations:
 def widened(
     found: Switching, observed: Observations, part: Observations, channel: Ints
 ) -> Switching:
-    """From the rows and channels of a `part` to all samples, and to the channels that each stands for.
+    """From a `part`'s rows and channels to all samples, and to the channels that each stands for.
 
     A regulator can lie inside a subtree that the part has as one meter. So each channel's response
     to the taps is found anew, beside the part's loads and its own.
@@ -90,8 +90,8 @@ def find_switching(observed: Observations) -> Switching:
     steps = _Steps(changes, rounding, loads, loads, np.zeros((len(voltage), 0)))
     readings = cache(lambda: _span(np.hstack([voltage, observed.loads])))
     while steps.states.shape[1] < MAX_DEVICES:
-        states = (_sharpened(candidate, readings()) for candidate in steps.candidates())
-        if (more := next(filter(None, map(steps.with_device, states)), None)) is None:
+        trials = (_sharpened(candidate, readings()) for candidate in steps.candidates())
+        if (more := next(filter(None, map(steps.with_device, trials)), None)) is None:
             break
         steps = more
         if np.count_nonzero(_moves(steps.states) < LEAST_MOVES) > MOST_RARE:
@@ -120,7 +120,8 @@ class _Steps:
         off = state - state.round()
         state = np.where(np.abs(off) > BETWEEN_LEVELS, state, state.round())
         moves, off = self.known.remove(np.diff(state)), off[_near(np.diff(state) != 0)]
-        is_new = moves @ moves > min(_moves(state), LEAST_MOVES) / 3 + np.diff(off) @ np.diff(off)
+        least = np.minimum(_moves(state), LEAST_MOVES) / 3
+        is_new = moves @ moves > least + np.diff(off) @ np.diff(off)
         if not (is_new and np.cos(2 * np.pi * off).mean() > LEAST_CONCENTRATION):
             return None
         known = replace(self.known, basis=np.c_[self.known.basis, moves / np.linalg.norm(moves)])
@@ -165,9 +166,9 @@ class _Steps:
                 steps = steps - np.sin(2 * np.pi * steps) / (2 * np.pi)
             steps = _from_others(steps, self._everything)
             whole = steps.round()
-            steps *= whole @ whole / max(whole @ steps, TINY)
+            steps *= whole @ whole / np.maximum(whole @ steps, TINY)
         moves = steps[steps.round() != 0]
-        clarity = np.cos(2 * np.pi * moves).sum() / max(len(moves), 1)
+        clarity = float(np.cos(2 * np.pi * moves).sum()) / max(len(moves), 1)
         return clarity * (clarity > LEAST_CONCENTRATION / 2), np.r_[0, steps.round().cumsum()]
 
     @cached_property
@@ -304,7 +305,7 @@ def _grid(level: Floats, least_step: float) -> tuple[float, complex]:
 def with_closer_effects(found: Switching, estimate: Estimate) -> Switching:
     """With what an estimate leaves of the steps, whose observations have had them taken out.
 
-    In a large feeder the effects were found for whole subtrees, and this gives each channel its own.
+    A large feeder's effects were found for whole subtrees, and this gives each channel its own.
     """
     moves = np.diff(found.states[estimate.observed.rows], axis=0)
     left = np.diff(residuals(estimate, None, None).drop, axis=0)

@@ -66,6 +66,7 @@ def join_neighbours(observed: Observations, records: PhaseRecords, channels: int
     # A subtree of three-phase meters takes a channel for each phase, and one for their totals.
     by_phase = 4 if len(observed.triples) else 1
     joiner.hang_all_but(channels, np.where(np.equal(joiner.kind, ALL_PHASES), by_phase, 1))
+    joiner.hang_unread()
     feeds, top = joiner.sets_of_meters(len(observed.meter_ids))
 
     # The further entry is the head's.
@@ -117,6 +118,10 @@ class _Joiner:
         self.impedance, self.meters = [0j] * len(series), [1] * len(series)
         self.gram = (series @ series.mT).astype(float)
         self.noise = self._fill_and_measure_noise(seen)
+        self.read, self.unread = (
+            np.flatnonzero(seen.any(axis=1) == each) for each in (True, False)
+        )
+        self.steps = np.diff(series if len(self.unread) else series[:0], axis=2)
         self.gram = (series @ series.mT).astype(float)
         self.voltages = list(series[:, 0, :: self.step].copy())
         self.near: dict[int, list[int]] = {}
@@ -207,6 +212,20 @@ class _Joiner:
             drops = solve_each(gram[1:, 1:], score)
             best = (squares - 2 * products[:, 0] - (drops * score).sum(axis=1)).argmin()
             self.parent[guest], self.impedance[guest] = buses[best], complex(*drops[best])
+
+    def hang_unread(self) -> None:
+        """A meter without a voltage goes beside the one whose voltage steps most with its load."""
+        if not (len(self.unread) and len(self.read)):
+            return
+        voltage, loads = self.steps[self.read, 0], self.steps[self.read, 1:]
+        own = solve_each((loads @ loads.mT).astype(float), np.einsum("mkt,mt->mk", loads, voltage))
+        voltage -= np.einsum("mk,mkt->mt", own.astype(np.float32), loads)
+        drop = -(voltage @ self.steps[self.unread, 1].T)
+        drop = (drop - np.median(drop, axis=0)) / (
+            np.linalg.norm(voltage, axis=1)[:, None] + TINY**0.1
+        )
+        for meter, host in zip(self.unread, self.read[drop.argmax(axis=0)], strict=True):
+            self.parent[meter] = self.parent[host]
 
     def sets_of_meters(self, meters: int) -> tuple[Bools, Ints]:
         """(nodes, meters): those at or below each node. And each customer's topmost node."""

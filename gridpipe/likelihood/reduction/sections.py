@@ -68,9 +68,14 @@ class Section:
         return np.append(real, False)[self.channel]
 
     def own(self, prior: Prior) -> Prior:
-        """The feeder's prior, for this section's meters."""
+        """The feeder's prior, for this section's meters.
+
+        Each equivalent's own error can favour a rotation as much as a short primary does.
+        """
         recorded = replace(prior.recorded, meter_keys=self.keys)
-        return replace(prior, records=self.records, recorded=recorded)
+        return replace(
+            prior, records=self.records, recorded=recorded, rotation_weight=1 + (~self.real).sum()
+        )
 
     def shows(self, estimate: Estimate) -> Bools:
         """(branches,): all but the source's, and those of one equivalent, which take its errors."""

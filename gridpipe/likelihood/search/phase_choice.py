@@ -29,7 +29,7 @@ SAME_START = 0.85
 
 
 def choose_phasing(observed: Observations, prior: Prior) -> tuple[Estimate, Floats]:
-    """A first tree on the best phases. And (2, channels): the chance that each one's phase is right,
+    """A first tree on the best phases. And (2, channels): the chance that each phase is right,
     and that it is at least still in the larger part if its phase is really several.
     """
     starts = first_phases(observed, prior.records)

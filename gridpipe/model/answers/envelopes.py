@@ -17,7 +17,7 @@ import pandas as pd
 
 from gridpipe.arrays import Floats
 from gridpipe.model.answers.limits import WAYS
-from gridpipe.model.answers.operation import COLLAPSE_V, SAFE_Z, Baseline, Operation
+from gridpipe.model.answers.operation import SAFE_Z, Baseline, Operation
 from gridpipe.options import HeadroomOptions
 
 # Keeps the logarithm finite where there is no room, as a share of what is asked.
@@ -30,8 +30,9 @@ def envelopes(
     baseline: Baseline, connections: pd.DataFrame, options: HeadroomOptions
 ) -> pd.DataFrame:
     """`timestamp, meter_id, export_kw, import_kw`. `attrs["notes"]` says what they rest on."""
-    asked = connections.groupby("meter_id", sort=False)[["export_kw", "import_kw"]].sum()
-    operation = Operation(baseline, asked.index.to_numpy(), options)
+    asked = connections.groupby(["meter_id", "phase"], sort=False)[["export_kw", "import_kw"]].sum()
+    places = asked.index.to_frame(index=False)
+    operation = Operation(baseline, places, options)
     asked_w = 1e3 * asked.to_numpy().T.ravel()  # all exports, and then all imports
     effect, room = (np.vstack(part) for part in zip(*_constraints(operation), strict=True))
     limits_w = asked_w * _fair_shares(effect * asked_w, room.clip(min=0))
@@ -40,11 +41,13 @@ def envelopes(
     table = pd.DataFrame(
         {
             "timestamp": baseline.times.repeat(len(asked)),
-            "meter_id": np.tile(asked.index, len(baseline.times)),
+            "meter_id": np.tile(places["meter_id"], len(baseline.times)),
             "export_kw": export_kw,
             "import_kw": import_kw,
         }
     )
+    if any(places["phase"]):
+        table["phase"] = np.tile(places["phase"], len(baseline.times))
     table.attrs["notes"] = tuple(operation.notes)
     return table
 
@@ -109,7 +112,9 @@ def _checked(operation: Operation, limits_w: Floats) -> Floats:
             doubt_v = operation.doubt_v(exported_w, rows)
             unloaded_v = operation.doubt_v(0 * exported_w, rows)
             for sign, margin_v in margins:
-                used_v = np.nan_to_num(sign * change_v, nan=COLLAPSE_V) + doubt_v - unloaded_v
+                used_v = (
+                    operation.towards_limit_v(change_v, exported_w, sign) + doubt_v - unloaded_v
+                )
                 room_v = (margin_v[rows] - unloaded_v).clip(min=0) + operation.resolution_v
                 fits = np.minimum(fits, (room_v / np.maximum(used_v, room_v)).min(axis=1))
         rows, fits = rows[fits < 1], fits[fits < 1]

@@ -56,8 +56,11 @@ def headroom(feeder: Feeder, details: Details, options: HeadroomOptions) -> pd.D
 def caveats(feeder: Feeder, details: Details) -> list[str]:
     """What any answer on further loads leaves out, and what the verdict means for it."""
     notes = _ratings_notes(feeder, details.window)
-    if len(feeder.taps):
-        notes.append("Regulators are taken not to answer the new load.")
+    devices, is_ruled = feeder.devices, feeder.devices.signal != ""
+    if len(ruled := devices.label[is_ruled & ~devices.is_capacitor]):
+        notes.append(f"These answer the new load, beyond their bands: {some(ruled)}.")
+    if len(others := devices.label[(devices.step > 0) & (devices.is_capacitor | ~is_ruled)]):
+        notes.append(f"These switch as they did in the window, whatever the load: {some(others)}.")
     if advice := ADVICE.get(grade(feeder, details).level):
         notes.append(advice)
     return notes

@@ -1,7 +1,5 @@
 """A user's loads, put on a model's channels and on the phases that they name."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -91,9 +89,7 @@ def _with_named_phases(feeder: Feeder, loads: pd.DataFrame, notes: list[str]) ->
     names = (f"{channels['meter_id'][row]} on {''.join(to)}" for row, to in moved.items())
     notes.append(f"As the loads say, and unlike the model, these are now connected: {some(names)}.")
     to = pd.Series(moved, channels.index, object).explode()
-    kept = feeder.channels[to.index.to_numpy()]
-    channel, phase = (np.where(to.isna(), old, to) for old in (kept.channel, kept.phase))
-    return replace(feeder, channels=kept.assign(channel=channel, phase=phase))
+    return feeder.on_terminals(to.index.to_numpy(), to.fillna(""))
 
 
 def _is_balanced(p_kw: pd.DataFrame) -> bool:
@@ -114,8 +110,8 @@ def _check_move(feeder: Feeder, row: int, p_kw: pd.DataFrame) -> None:
         )
     supply = feeder.transformer_above[network.channel_bus[row]] + 1
     there = [name for name in "ABC" if network.phases_fed[supply, rotation.index(name)]]
-    unbalanced = (feeder.channels.phase[feeder.channels.is_customer] != "").any()
-    if not unbalanced or network.between_phases[row] or not set(labels) <= set(there):
+    shown = feeder.neutral_from_steps or any(feeder.channels.phase[feeder.channels.is_customer])
+    if not shown or network.between_phases[row] or not set(labels) <= set(there):
         raise InputError(
             f"The loads put meter {meter!r} on phase {some(labels)}, and the readings have not "
             "shown what a load on that phase does there. Give its power without a phase."

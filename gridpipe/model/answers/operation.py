@@ -5,8 +5,7 @@ added to the voltages V without them. The model's errors count against the new l
 
     excess = sign (V + dV - limit) + z sqrt(std(V)^2 + (sum_j std(dV/dP_j) |P_j|)^2)
 
-A point is one voltage that has to keep its limits: a customer's channel, or on an unbalanced feeder
-each phase of a channel that stands for all three.
+A point is a customer's channel, whose voltage has to keep its limits.
 """
 
 from dataclasses import dataclass, replace
@@ -16,11 +15,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gridpipe.arrays import Complexes, Floats, Ints, Texts
+from gridpipe.arrays import Bools, Complexes, Floats, Ints, Texts
 from gridpipe.errors import InputError
 from gridpipe.model.answers.limits import Limit, voltage_limits
 from gridpipe.model.answers.margins import voltage_std
 from gridpipe.model.answers.ratings import RatedRoom, rated_room
+from gridpipe.model.answers.regulation import Regulation
 from gridpipe.model.answers.services import with_unseen_services
 from gridpipe.model.answers.source_impedance import behind_source, chosen_source
 from gridpipe.model.answers.voltage_room import OPERATING_POINT_ERROR
@@ -29,11 +29,12 @@ from gridpipe.model.answers.window import (
     VALUES_AT_ONCE,
     fitted_flow,
     phase_voltages,
+    terminal_shares,
     unmetered_load,
 )
 from gridpipe.network.coupling import coupling, load_drops
 from gridpipe.network.feeder import Feeder
-from gridpipe.network.phases import ALL_PHASES, phase_impedance
+from gridpipe.network.phases import phase_impedance
 from gridpipe.network.power_flow import SINGLE_PRECISION_TOLERANCE, solve_power_flow
 from gridpipe.options import HeadroomOptions
 from gridpipe.results import MeterSamples
@@ -52,6 +53,7 @@ class Baseline:
 
     lowest_v, highest_v: of the phases that each channel stands for.
     unmetered_va: (times,), what the head delivers beyond the channels' loads.
+    is_third: (channels,), those with a third of a meter's total, in place of their own power.
     """
 
     feeder: Feeder
@@ -61,6 +63,7 @@ class Baseline:
     lowest_v: Floats
     highest_v: Floats
     std_v: Floats
+    is_third: Bools | bool = False
 
     @classmethod
     def measured(cls, feeder: Feeder, samples: MeterSamples) -> "Baseline":
@@ -91,50 +94,71 @@ class Baseline:
         loads = given.power_va, usual_va
         return cls(given.feeder, given.times, *loads, lowest_v, highest_v, given.std_v)
 
+    def by_phase(self, samples: MeterSamples | None) -> "Baseline":
+        """With a channel on each phase of the customers who have one for all three.
+
+        samples: those that it was `measured` from. They give each terminal its own voltage.
+        """
+        channels = self.feeder.channels
+        split = channels.is_customer & (channels.phase == "")
+        rows = np.repeat(np.arange(len(channels)), np.where(split, 3, 1))
+        is_third, terminal = split[rows], np.full(len(rows), "", object)
+        terminal[is_third] = np.tile(list("ABC"), split.sum())
+        lowest_v, highest_v = self.lowest_v[:, rows], self.highest_v[:, rows]
+        if samples:
+            known = split & (channels.phase_order != "")
+            own_v = 1 + terminal_shares(samples.with_a_voltage(), np.flatnonzero(known))
+            own_v *= self.highest_v[:, known, None] / own_v.max(axis=2, keepdims=True)
+            lowest_v[:, known[rows]] = highest_v[:, known[rows]] = own_v.reshape(len(own_v), -1)
+        feeder, share = self.feeder.on_terminals(rows, terminal), np.where(is_third, 1 / 3, 1)
+        feeder = feeder.with_channels(mean_power_va=feeder.channels.mean_power_va * share)
+        loads = self.power_va[:, rows] * share, self.unmetered_va
+        return Baseline(
+            feeder, self.times, *loads, lowest_v, highest_v, self.std_v[:, rows], is_third
+        )
+
 
 class Operation:
-    """Further loads at unity power factor on these meters. Arrays of them are (times, meters),
-    in watts that are exported.
+    """Further loads at unity power factor. Arrays of them are (times, loads), in exported watts.
+
+    places: `meter_id, phase`. The phase is a terminal of a three-phase meter, or "" for all.
 
     channel, name, phase: (points,), each one's channel, meter and connection.
     resolution_v: the error of the power flow itself.
-    rise, rise_std: (meters, points), dV per watt in the linear model, and its standard error.
+    rise, rise_std: (loads, points), dV per watt in the linear model, and its standard error.
     """
 
-    def __init__(self, baseline: Baseline, meter_ids: Texts, options: HeadroomOptions) -> None:
+    def __init__(self, baseline: Baseline, places: pd.DataFrame, options: HeadroomOptions) -> None:
         feeder, services_notes = with_unseen_services(baseline.feeder)
         self.baseline = replace(baseline, feeder=feeder)
         self.limits, limits_note = voltage_limits(feeder, options)
         source, source_note = chosen_source(feeder, options)
         self.notes = [limits_note, source_note, *services_notes]
         channels = feeder.channels
-        if strangers := sorted(set(meter_ids) - set(feeder.customers)):
+        if strangers := sorted(set(places["meter_id"]) - set(feeder.customers)):
             raise InputError(
                 f"The model of {feeder.feeder_id!r} has no customer's meter {some(strangers)}. "
                 "Give a new customer the meter of the nearest neighbour on the same phases."
             )
-        own = meter_ids[:, None] == channels.meter_id
+        meter_id, phase = (places[[name]].to_numpy() for name in ("meter_id", "phase"))
+        own = meter_id == channels.meter_id
+        named = own & (phase == channels.channel)
+        own = np.where(named.any(axis=1, keepdims=True), named, own)
         self._shares = own / own.sum(axis=1, keepdims=True)
 
-        network = behind_source(feeder.network, source.z1_ohm, source.z0_ohm)
-        on_all = (network.channel_phase == ALL_PHASES) & network.has_phase_channels
-        whole, split = (np.flatnonzero(channels.is_customer & each) for each in (~on_all, on_all))
-        self.channel: Ints = np.r_[whole, split.repeat(3)]
+        self._network = behind_source(feeder.network, source.z1_ohm, source.z0_ohm)
+        self.channel: Ints = np.flatnonzero(channels.is_customer)
         self.name: Texts = channels.meter_id[self.channel]
-        self._points = np.r_[whole, len(channels) + np.arange(3 * len(split))]
-        self._network = network.with_further_channels(
-            network.channel_bus[split].repeat(3), np.tile(range(3), len(split))
-        )
-        self.phase: Ints = self._network.channel_phase[self._points]
+        self.phase: Ints = self._network.channel_phase[self.channel]
+        self._regulation = Regulation(feeder, source)
         self.resolution_v = 3 * SINGLE_PRECISION_TOLERANCE * feeder.reference_v
         self.rise, self.rise_std = self._sensitivities(source.std_ohm)
 
     def _sensitivities(self, source_std_ohm: complex) -> tuple[Floats, Floats]:
         network, feeder = self._network, self.baseline.feeder
         every = coupling(network)
-        read, loaded = every[:, self._points], every[:, : len(feeder.channels)]
-        loaded = loaded @ sparse.csr_array(self._shares.T)
-        scale = network.source_response.sum(axis=1)[self._points] / np.mean(feeder.supply.mean_v)
+        read, loaded = every[:, self.channel], every @ sparse.csr_array(self._shares.T)
+        scale = network.source_response.sum(axis=1)[self.channel] / np.mean(feeder.supply.mean_v)
 
         def rise(impedance_ohm: Complexes) -> Floats:
             return load_drops(read, impedance_ohm, loaded).real * scale
@@ -151,7 +175,8 @@ class Operation:
     @cached_property
     def rated(self) -> RatedRoom:
         baseline = self.baseline
-        return rated_room(baseline.feeder, baseline.power_va, baseline.unmetered_va, self._shares)
+        loads = baseline.times, baseline.power_va, baseline.unmetered_va
+        return rated_room(baseline.feeder, *loads, self._shares, baseline.is_third)
 
     def margin_v(self, limit: Limit) -> Floats:
         """(times, points): how far inside the limit each is without the further loads."""
@@ -168,6 +193,11 @@ class Operation:
         loads_va = self.baseline.power_va[rows] - exported_w @ self._shares
         return self._solve(loads_va) - self._unchanged_v[rows]
 
+    def towards_limit_v(self, change_v: Floats, exported_w: Floats, sign: int) -> Floats:
+        """(rows, points): `change_v` with the regulators' answer, in the direction of a limit."""
+        by_taps_v = self._regulation.change_v(exported_w @ self._shares, sign)[:, self.channel]
+        return np.nan_to_num(sign * (change_v + by_taps_v), nan=COLLAPSE_V)
+
     @cached_property
     def _unchanged_v(self) -> Floats:
         return self._solve(self.baseline.power_va)
@@ -175,9 +205,8 @@ class Operation:
     def _solve(self, power_va: Complexes) -> Floats:
         network, root_v = self._network, np.array(self.baseline.feeder.supply.mean_v)
         root_v = root_v if network.has_phase_channels else root_v[0]
-        power_va = np.pad(power_va, ((0, 0), (0, len(network.channel_bus) - power_va.shape[1])))
         parts = []
         for part in np.array_split(power_va, 1 + power_va.size // VALUES_AT_ONCE):
             flow = solve_power_flow(network, part, root_v, tolerance=SINGLE_PRECISION_TOLERANCE)
-            parts.append(np.where(flow.converged[:, None], flow.channel_v[:, self._points], np.nan))
+            parts.append(np.where(flow.converged[:, None], flow.channel_v[:, self.channel], np.nan))
         return np.concatenate(parts)

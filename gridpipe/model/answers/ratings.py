@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints, Texts
 from gridpipe.network import Network
@@ -37,7 +38,7 @@ class Loading:
 
 
 def with_loads_and_ratings(
-    feeder: Feeder, power_va: Complexes, unmetered_va: Complexes
+    feeder: Feeder, times: pd.DatetimeIndex, power_va: Complexes, unmetered_va: Complexes
 ) -> tuple[Feeder, Loading]:
     """With its branches' `peak_va` and `loading`, and its channels' `rated_room_w` and `rated_by`.
 
@@ -47,7 +48,7 @@ def with_loads_and_ratings(
     branches, bus, rating_va = rated_branches(feeder)
     room_w, ratio = np.empty((len(bus), 2, 3)), np.zeros((len(bus), len(power_va)))
     total_va = np.zeros((len(network.buses), len(power_va)), np.complex64)
-    for phase, flow_va in enumerate(phase_flows(network, power_va, unmetered_va)):
+    for phase, flow_va in enumerate(phase_flows(feeder, times, power_va, unmetered_va)):
         room_w[:, :, phase] = _least_room(_room_by_time(rating_va, flow_va[bus]))
         np.maximum(ratio, np.abs(flow_va[bus]) / rating_va[:, None], out=ratio)
         total_va += flow_va
@@ -104,13 +105,18 @@ class RatedRoom:
 
 
 def rated_room(
-    feeder: Feeder, power_va: Complexes, unmetered_va: Complexes, shares: Floats
+    feeder: Feeder,
+    times: pd.DatetimeIndex,
+    power_va: Complexes,
+    unmetered_va: Complexes,
+    shares: Floats,
+    is_third: Bools | bool,
 ) -> RatedRoom:
-    """shares: (meters, channels), how each further load spreads over its meter's channels."""
+    """shares: (loads, channels), how each further load spreads over its meter's channels."""
     network, (branches, bus, rating_va) = feeder.network, rated_branches(feeder)
-    fused, fuse_w = _fuse_room(feeder, power_va)
+    fused, fuse_w = _fuse_room(feeder, power_va, is_third)
     names, use, room_w = [np.full(fused.sum(), "its fuse")], [shares.T[fused]], [fuse_w]
-    flows = phase_flows(network, power_va, unmetered_va) if len(bus) else ()
+    flows = phase_flows(feeder, times, power_va, unmetered_va) if len(bus) else ()
     for flow_va, of_phase in zip(flows, np.abs(network.power_shares.T), strict=False):
         at_bus = np.zeros((len(network.buses), len(shares)))
         np.add.at(at_bus, network.channel_bus, (shares * of_phase).T)
@@ -145,17 +151,21 @@ def rated_branches(feeder: Feeder) -> tuple[Branches, Ints, Floats]:
 
 
 def phase_flows(
-    network: Network, power_va: Complexes, unmetered_va: Complexes
+    feeder: Feeder, times: pd.DatetimeIndex, power_va: Complexes, unmetered_va: Complexes
 ) -> Iterator[Complexes]:
-    """For each phase, (buses, samples): the load at and below each bus.
+    """For each phase, (buses, samples): the load at and below each bus, with the capacitors'.
 
     Where the unmetered load hangs is not known. A branch that feeds n of the N loads gets the share
     (n - 1) / (N - 1) of it: none on a service, and all on the trunk.
     """
+    network = feeder.network
     loads = network.count_fed(network.channel_bus[power_va.any(axis=0)])
     unmetered_share = np.r_[1, (loads[1:] - 1).clip(min=0) / max(loads[0] - 1, 1)]
     unmetered_share /= network.phases_fed.sum(axis=1).clip(min=1)
-    for share, is_fed in zip(network.power_shares.T, network.phases_fed.T, strict=True):
+    if feeder.devices.is_capacitor.any():
+        network = feeder.with_device_channels
+        power_va = np.c_[power_va, -1j * feeder.settings(times) * feeder.devices.is_capacitor]
+    for share, is_fed in zip(network.power_shares.T, feeder.network.phases_fed.T, strict=True):
         at_bus = np.zeros((len(network.buses), len(power_va)), np.complex64)
         for channel in np.flatnonzero(share):
             at_bus[network.channel_bus[channel]] += power_va[:, channel] * share[channel]
@@ -180,16 +190,22 @@ def _least_on_path(network: Network, bus: Ints, room_w: Floats) -> tuple[Floats,
     return least_w, tightest
 
 
-def _fuse_room(feeder: Feeder, power_va: Complexes) -> tuple[Bools, Floats]:
-    """The channels with a fuse, and their `_room_by_time`. Each phase has one of that size."""
+def _fuse_room(
+    feeder: Feeder, power_va: Complexes, is_third: Bools | bool = False
+) -> tuple[Bools, Floats]:
+    """The channels with a fuse, and their `_room_by_time`. Each phase has one of that size.
+
+    is_third: the channels that have a third of their meter's total.
+    """
     network, channels = feeder.network, feeder.channels
     level_v = feeder.reference_v / channels.voltage_factor
     reading_v = level_v * np.where(network.between_phases, ROOT_3, 1)
     rating_va = channels.fuse_a * reading_v * _usual_pu(feeder)
     fused = rating_va > 0
-    whole, busiest, idle = (
-        _room_by_time(rating_va[fused], share * power_va.T[fused])
-        for share in (1, BUSIEST_PHASE_SHARE, 0)
+    on_all = network.channel_phase == ALL_PHASES
+    most = np.where(on_all, 1, 3) * BUSIEST_PHASE_SHARE
+    busiest, idlest = (
+        _room_by_time(rating_va[fused], (np.where(on_all | is_third, share, 1) * power_va).T[fused])
+        for share in (most, 0)
     )
-    on_all = (network.channel_phase[fused] == ALL_PHASES)[:, None]
-    return fused, np.where(on_all, 3 * np.minimum(busiest, idle), whole)
+    return fused, np.minimum(busiest, idlest) * np.where(on_all, 3, 1)[fused, None]

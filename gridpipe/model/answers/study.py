@@ -11,7 +11,7 @@ import pandas as pd
 
 from gridpipe.arrays import Floats, Ints
 from gridpipe.model.answers.limits import WAYS, Limit, Way
-from gridpipe.model.answers.operation import COLLAPSE_V, Baseline, Operation
+from gridpipe.model.answers.operation import Baseline, Operation
 from gridpipe.model.answers.profiles import hours_ahead_of_utc, profile_shares
 from gridpipe.model.answers.ratings import OVERLOADED_SHARE
 from gridpipe.options import HeadroomOptions
@@ -92,9 +92,8 @@ class _Queue:
         )
         found = []
         for (limit, margin_v), tolerated_v in zip(self._margins, self._tolerated_v, strict=True):
-            excess_v = (
-                np.nan_to_num(limit.sign * change_v, nan=COLLAPSE_V) + doubt_v - margin_v[rows]
-            )
+            used_v = operation.towards_limit_v(change_v, exported_w, limit.sign)
+            excess_v = used_v + doubt_v - margin_v[rows]
             row = np.argsort(-excess_v.max(axis=1))[self._times_past(limit)]
             point = excess_v[row].argmax()
             found.append((float(excess_v[row, point] - tolerated_v), operation.name[point]))
@@ -128,21 +127,25 @@ class _Queue:
 def study(baseline: Baseline, connections: pd.DataFrame, options: HeadroomOptions) -> pd.DataFrame:
     """STUDY_COLUMNS for each application. `attrs` has the `notes`, and the `solar_kw` in them."""
     customers = baseline.feeder.customers
-    meter_ids = pd.unique(np.r_[customers, connections["meter_id"]])
-    operation = Operation(baseline, meter_ids, options)
+    places = pd.DataFrame({"meter_id": customers, "phase": ""})
+    places = pd.concat([places, connections[list(places)]]).drop_duplicates()
+    operation = Operation(baseline, places, options)
+    place = pd.MultiIndex.from_frame(places).get_indexer(
+        pd.MultiIndex.from_frame(connections[list(places)])
+    )
     ahead_h = hours_ahead_of_utc(baseline.times, baseline.power_va.real)
     profiles = profile_shares(baseline.times, ahead_h)
 
     for share in (CRITICAL_SHARE, 1):
         queues = [_Queue(operation, way, share) for way in WAYS]
         rows = [
-            _decide(queues, asked, np.outer(profiles[asked.profile], meter_ids == asked.meter_id))
-            for asked in connections.itertuples()
+            _decide(queues, asked, np.outer(profiles[asked.profile], np.arange(len(places)) == k))
+            for asked, k in zip(connections.itertuples(), place, strict=True)
         ]
         if all(q.worst(0, q.times)[0] <= 0 for q in queues if q.taken_w.any()):
             break
 
-    roofs = np.outer(profiles["solar"], np.ones(len(customers)))
+    roofs = np.outer(profiles["solar"], np.arange(len(places)) < len(customers))
     each = _Queue(operation, "export", CRITICAL_SHARE).fit(roofs, LARGEST_ROOF_W)
     solar_kw = each.power_w * len(customers) / 1e3
     notes = [

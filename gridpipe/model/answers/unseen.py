@@ -36,9 +36,8 @@ def with_unseen_response(
     def response(rows: slice) -> Floats:
         normal = regressors[rows].T @ regressors[rows]
         normal += np.diag(RIDGE * np.diag(normal) + 1e-6)
-        return np.linalg.solve(normal, regressors[rows].T @ error_v[rows]) / read.mean(axis=0).clip(
-            min=0.1
-        )
+        share_read = read.mean(axis=0).clip(min=0.1)
+        return np.linalg.solve(normal, regressors[rows].T @ error_v[rows]) / share_read
 
     early, late = slice(len(error_v) // 2), slice(len(error_v) // 2, None)
     foretold_v = read * np.vstack(
@@ -47,16 +46,16 @@ def with_unseen_response(
     shared, own = np.vdot(foretold_v, error_v), np.vdot(foretold_v, foretold_v)
     if shared <= np.sqrt(LEAST_GAIN * own * np.vdot(error_v, error_v)):
         return feeder
-    return feeder.with_channels(unseen_response=min(shared / own, 1) * response(slice(None)).T)
+    return feeder.with_channels(
+        unseen_response=np.minimum(shared / own, 1) * response(slice(None)).T
+    )
 
 
 def _regressors(feeder: Feeder, power_va: Complexes, root_v: Floats) -> Floats:
-    """(times, 6), about their means in the window: kW and volts."""
+    """(times, 9), about their means in the window: kW, kvar and volts."""
     channels = feeder.channels
     usual_w = power_va.real.clip(channels.lowest_w, channels.highest_w)
-    by_phase_kw = (
-        (usual_w - channels.mean_power_va.real / channels.power_gain)
-        @ feeder.network.phase_shares
-        / 1e3
-    )
-    return np.c_[by_phase_kw, root_v - feeder.supply.mean_v]
+    usual_va = usual_w + 1j * power_va.imag * (usual_w == power_va.real)
+    change_kva = (usual_va - channels.mean_power_va / channels.power_gain) / 1e3
+    by_phase = change_kva @ feeder.network.phase_shares
+    return np.c_[by_phase.real, by_phase.imag, root_v - feeder.supply.mean_v]

@@ -21,6 +21,7 @@ from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.findings import Z_95
 from gridpipe.model.answers.limits import Limit
 from gridpipe.model.answers.margins import Margins
+from gridpipe.model.answers.regulation import Regulation
 from gridpipe.model.answers.source_impedance import behind_source
 from gridpipe.model.details import Window
 from gridpipe.network.feeder import Feeder
@@ -87,6 +88,7 @@ class VoltageRoom:
     ) -> None:
         self.feeder, self.source, self.sign = feeder, source, limit.sign
         self.margins = Margins.of(feeder, window, limit)
+        self.regulation = Regulation(feeder, source)
         # Reactance works against the rise under export, so only as much counts as is surely there.
         doubt_ohm = min(Z_95 * source.std_ohm.imag, source.z1_ohm.imag, source.z0_ohm.imag)
         less_ohm = 1j * doubt_ohm * (self.sign > 0)
@@ -176,6 +178,7 @@ class VoltageRoom:
             next_w[unsettled[~solved]] /= 2
             rows = unsettled[solved]
             trial.moved_v[rows] = (self.sign * (after_v[solved] - loads.base_v[rows])).max(axis=2)
+            trial.moved_v[rows] += self.sign * self.regulation.change_v(added_w[solved], self.sign)
             now = margins.used(trial.moved_v[rows])[0].clip(LARGEST_STEP**-4, LARGEST_STEP**4)
             with np.errstate(divide="ignore", invalid="ignore"):  # at first there is no slope
                 slope = np.log(now / used[rows]) / np.log(next_w[rows] / trial.power_w[rows])

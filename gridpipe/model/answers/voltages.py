@@ -13,7 +13,7 @@ from gridpipe.model.answers.services import with_unseen_services
 from gridpipe.model.answers.source_impedance import phase_currents, source_impedance
 from gridpipe.model.answers.unseen import unseen_change_v, with_unseen_response
 from gridpipe.model.answers.window import VALUES_AT_ONCE, fitted_flow
-from gridpipe.model.controls import Signals, follow_rules, with_rules
+from gridpipe.model.controls import ControlSignals, follow_rules, with_rules
 from gridpipe.model.details import Details
 from gridpipe.network.devices import Devices
 from gridpipe.network.feeder import Feeder
@@ -92,7 +92,7 @@ def predict(
     voltage_v += feeder.channels.offset_v - feeder.channels.meter_error_v
     voltage_v += unseen_change_v(feeder, power_va, root_v)
     if feeder.devices.step.any():
-        signals = Signals.of(feeder, pd.DatetimeIndex(wide.index), power_va, root_v)
+        signals = ControlSignals.of(feeder, pd.DatetimeIndex(wide.index), power_va, root_v)
         log_factor, log_variance = _controlled(
             signals, _settings_before(feeder, details, wide.index[0])
         )
@@ -114,7 +114,7 @@ def ready_to_predict(feeder: Feeder, samples: MeterSamples) -> Feeder:
         root_v = pd.DataFrame(fitted_flow(network, true_va, measured_v)[0]).fillna(
             feeder.supply.mean_v[0]
         )
-        signals = Signals.of(feeder, samples.times, true_va, root_v.to_numpy())
+        signals = ControlSignals.of(feeder, samples.times, true_va, root_v.to_numpy())
         feeder = with_rules(signals, feeder.settings(samples.times))
     root_v = _from_head(
         feeder, measured_v[:, channels.is_head], _usual_root_v(feeder, power_va, feeder)
@@ -152,7 +152,7 @@ def _settings_before(feeder: Feeder, details: Details, time: pd.Timestamp) -> Fl
     return None
 
 
-def _controlled(signals: Signals, start: Floats | None) -> tuple[Floats, Floats]:
+def _controlled(signals: ControlSignals, start: Floats | None) -> tuple[Floats, Floats]:
     """(times, channels) twice: what the devices add to the log voltages, and its variance."""
     feeder = signals.feeder
     moved = follow_rules(signals, start) - feeder.devices.mean
@@ -163,10 +163,9 @@ def _controlled(signals: Signals, start: Floats | None) -> tuple[Floats, Floats]
 
 
 def _control_notes(devices: Devices) -> list[str]:
-    names = devices.name + np.where(devices.phase != "", " " + devices.phase, "")
-    notes = []
+    names, notes = devices.label, []
     if len(ruled := names[devices.signal != ""]):
-        notes.append(f"These regulators and capacitors follow their rules: {some(ruled)}.")
+        notes.append(f"These follow their rules: {some(ruled)}.")
     if len(others := names[(devices.signal == "") & (devices.step > 0)]):
         notes.append(
             f"The readings show no rule for {some(others)}, which stand at their mean settings. "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gridpipe.arrays import Bools, Complexes, Floats
+from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.model.answers.ratings import Loading, with_loads_and_ratings
 from gridpipe.model.answers.source_impedance import estimate_source
 from gridpipe.model.details import Extremes, Window
@@ -69,20 +69,27 @@ def describe_window(
         metered_kwh=float(power_va.real.sum() * samples.interval_h / 1e3),
         unmetered_kwh=float(excess_wh - np.nansum(feeder.branches.loss_wh)) / 1e3,
     )
-    feeder, loading = with_loads_and_ratings(feeder, power_va, unmetered_load(samples, power_va))
+    feeder, loading = with_loads_and_ratings(
+        feeder, samples.times, power_va, unmetered_load(samples, power_va)
+    )
     return feeder, window, loading
+
+
+def terminal_shares(samples: MeterSamples, channels: Ints) -> Floats:
+    """(samples, channels, 3): `MeterSamples.unbalance` of these channels, and else 0."""
+    table = samples.unbalance
+    meter, names = pd.factorize(table["meter_id"])
+    shares = np.zeros((len(samples.times) + 1, len(names) + 1, 3))  # the last of each is for none
+    shares[samples.times.get_indexer(table["timestamp"]), meter] = table[list("abc")]
+    return shares[:-1, names.get_indexer(samples.channels["meter_id"].iloc[channels])]
 
 
 def phase_voltages(samples: MeterSamples, voltage_v: Floats) -> Floats:
     """(2, samples, channels): the lowest and the highest of the phases behind each voltage."""
-    table, channels = samples.unbalance, samples.channels
-    shares = np.zeros((2, *samples.voltage_v.shape))
-    whole = np.flatnonzero(channels["channel"] == "")
-    sample = samples.times.get_indexer(table["timestamp"])
-    meter = pd.Index(channels["meter_id"].iloc[whole]).get_indexer(table["meter_id"])
-    kept = (sample >= 0) & (meter >= 0)
-    shares[:, sample[kept], whole[meter[kept]]] = table[["lowest", "highest"]][kept].T
-    return voltage_v * (1 + shares)
+    homes = np.flatnonzero(samples.channels["meter_id"].isin(samples.unbalance["meter_id"]))
+    extreme_v, shares = np.array([voltage_v] * 2), terminal_shares(samples, homes)
+    extreme_v[:, :, homes] *= 1 + np.array([shares.min(axis=2), shares.max(axis=2)])
+    return extreme_v
 
 
 def unmetered_load(samples: MeterSamples, power_va: Complexes) -> Complexes:

@@ -97,6 +97,7 @@ FIELDS = {
         "export_kw": Field("(max|requested)?export(power|capacity)?", "kw"),
         "import_kw": Field("(max|requested)?import(power|capacity)?", "kw"),
         "profile": Field(),
+        "phase": Field("terminal"),
         "meter_id": Field("meter"),
         "feeder_id": Field("feeder"),
     },

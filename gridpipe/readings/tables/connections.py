@@ -5,7 +5,7 @@ import pandas as pd
 
 from gridpipe.errors import InputError
 from gridpipe.readings.files.listing import PathLike
-from gridpipe.readings.names.words import squash
+from gridpipe.readings.names.words import name_phases, squash
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.tables.table import Table
 
@@ -14,7 +14,7 @@ POWERS = ["export_kw", "import_kw"]
 
 
 def read_connections(source: pd.DataFrame | PathLike, *, options: ReadOptions) -> pd.DataFrame:
-    """`connection_id, meter_id, feeder_id, export_kw, import_kw, profile`, in the file's order."""
+    """`connection_id, meter_id, feeder_id, export_kw, import_kw, profile, phase`, in order."""
     table = Table(source, "connections", options)
     table.require("connection_id", "meter_id")
     if not any(map(table.having, POWERS)):
@@ -34,6 +34,10 @@ def read_connections(source: pd.DataFrame | PathLike, *, options: ReadOptions) -
     rows["profile"] = [PROFILES.get(squash(cell)) for cell in cells]
     causes = [f"{cell!r} is not constant, solar or ev" for cell in cells]
     table.fault("profile", np.where(rows["profile"].isna(), causes, ""))
+    cells = table.text("phase")
+    rows["phase"] = pd.Series(cells).map(name_phases(set(cells)))
+    causes = [f"{cell!r} is not A, B or C. Leave it empty for all three" for cell in cells]
+    table.fault("phase", np.where(rows["phase"].isin(["", *"ABC"]), "", causes))
     table.finish()
     if rows.empty:
         raise InputError(f"{table.name}: lists no connections.")
