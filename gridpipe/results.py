@@ -40,6 +40,8 @@ class MeterSamples:
         phases: 1 or 3, the phases whose power this channel totals, or 0 if not given
         recorded_phase: the phase on record, which may be wrong, or ""
         recorded_transformer: the service transformer on record, or ""
+        verified: a survey has confirmed those two
+        x, y: its coordinates in the meters file, or NaN
         fuse_a: the service fuse on each phase, or NaN
         power_labels: the phases, such as "B", with which the readings label its whole power
         base_v: the nominal voltage of its own level, from phase to neutral; 240 for a split phase
@@ -105,6 +107,14 @@ class MeterSamples:
     def between_phases(self) -> Bools:
         """(channels,)."""
         return self.channels["between_phases"].to_numpy(bool)
+
+    def with_phases_of(self, records: Records | None, feeder: Feeder) -> "MeterSamples":
+        """With the records' phase for the feeder's single-phase meters that have none on record."""
+        if not records:
+            return self
+        own, others = self.channels["recorded_phase"], records.phases_of(self.channels["meter_id"])
+        lacks = (own == "") & (self.channels["channel"] == "") & (feeder.channels.phase != "")
+        return replace(self, channels=self.channels.assign(recorded_phase=own.mask(lacks, others)))
 
     def with_zero_reactive(self) -> "MeterSamples":
         """With reactive power that was always read as 0 taken at its word."""

@@ -48,7 +48,8 @@ def find_topology(
     else:
         from gridpipe.likelihood.tree_stages import search_topology
 
-        topology = search_topology(samples, estimate, options, records)
+        named = samples.with_phases_of(records, estimate.feeder)
+        topology = search_topology(named, estimate, options, records)
     if records is None:
         return topology
     is_head = samples.channels["is_head"].to_numpy(bool)
@@ -83,7 +84,8 @@ def build_model(
     else:
         from gridpipe.likelihood.model_stage import refine_model
 
-        fit = refine_model(samples, estimate, topology, swept, library, options)
+        named = samples.with_phases_of(topology.records, topology.feeder)
+        fit = refine_model(named, estimate, topology, swept, library, options)
     run = pd.Index(topology.feeder.branches.to_bus).get_indexer(history["to_bus"])
     fit = replace(fit, feeder=with_loading(fit.feeder, swept), history=history.assign(run=run))
     earlier = samples.findings + estimate.findings + topology.findings

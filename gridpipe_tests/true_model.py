@@ -22,7 +22,7 @@ def sample_channels(given, voltage_v):
         "channel": "", "is_head": False, "phases": 3, "recorded_phase": "",
         "recorded_transformer": "", "fuse_a": np.nan, "power_labels": "", "voltage_factor": 1.0,
         "base_v": nominal_voltage(np.nanmedian(voltage_v)), "zero_reactive": False,
-        "between_phases": False,
+        "between_phases": False, "verified": False, "x": np.nan, "y": np.nan,
     }  # fmt: skip
     return given.assign(**{name: value for name, value in usual.items() if name not in given})
 

@@ -60,6 +60,7 @@ def describe_channels(table: AlignedReadings, register: pd.DataFrame, head: str 
         recorded_transformer=known["transformer_id"].to_numpy(dtype=object),
         fuse_a=known["fuse_a"].to_numpy(float),
         power_labels=power_labels,
+        **{name: known[name].to_numpy() for name in ("verified", "x", "y")},
     )
     table.drop_channels(spare, "total beside its phases")
     for channel in np.flatnonzero(table.is_head):

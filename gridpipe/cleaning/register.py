@@ -12,7 +12,8 @@ from gridpipe.errors import FeederError
 PERIOD = ["valid_from", "valid_to"]
 # The register's columns, each with its value where the register says nothing.
 UNLISTED = {"feeder_id": "", "is_head": pd.NA, "phases": 0, "phase": "", "transformer_id": ""}
-UNLISTED |= dict.fromkeys(["nominal_v", "fuse_a", *PERIOD, "bus", "x_m", "y_m"], np.nan)
+UNLISTED |= dict.fromkeys(["nominal_v", "fuse_a", *PERIOD, "bus", "x_m", "y_m", "x", "y"], np.nan)
+UNLISTED["verified"] = False
 OUTSIDE = "outside valid_from and valid_to"
 
 
@@ -37,10 +38,11 @@ def completed(meters: pd.DataFrame | None) -> pd.DataFrame:
     if meters is None:
         meters = pd.DataFrame({"meter_id": pd.Series(dtype=object)})
     meters = meters.assign(**{name: v for name, v in UNLISTED.items() if name not in meters})
-    types = {"is_head": "boolean", "phases": "Int64"}
+    types = {"is_head": "boolean", "phases": "Int64", "verified": "boolean"}
     types |= dict.fromkeys(["feeder_id", "phase", "transformer_id"], "string")
     meters = meters.astype(types).fillna({name: UNLISTED[name] for name in types})
-    return meters.astype(dict.fromkeys(types, object) | {"is_head": "boolean", "phases": int})
+    plain = {"is_head": "boolean", "phases": int, "verified": bool}
+    return meters.astype(dict.fromkeys(types, object) | plain)
 
 
 def feeder_register(feeder_id: str, meters: pd.DataFrame | None) -> pd.DataFrame:

@@ -15,11 +15,10 @@ from gridpipe.readings import (
     Explanation,
     Refusal,
     find_files,
-    read_branches,
     read_meters,
     read_readings,
 )
-from gridpipe.records.formats import MODEL_SUFFIXES, open_records
+from gridpipe.records.formats import open_records
 from gridpipe.records.listing import list_records
 from gridpipe.settings import SETTINGS_FILE, home_folder, load_settings, with_timezone
 from gridpipe.text import count, some, spreadsheet_safe
@@ -63,9 +62,7 @@ def inspect_files(
         if meters:
             register = read_meters(meters, options=options, readings=list(sources), show=show)
         if records:
-            if records.suffix.lower() not in MODEL_SUFFIXES:
-                read_branches(records, options=options, show=show)
-            branches, lines = list_records(open_records(records, options), register)
+            branches, lines = list_records(open_records(records, options, show), register)
             for line in [*lines, ""]:
                 say(line)
         if sources:

@@ -26,7 +26,8 @@ LEAST_USUAL_NOISE = 2e-4
 def phase_flags(channels: Channels, records: PhaseRecords) -> tuple[Flag, ...]:
     flags = []
     table = channels.frame().assign(recorded=phase_names(records.recorded, "ABC"))
-    for row in table[records.open & (channels.phase != "")].itertuples():
+    surveyed = records.verified & (records.recorded != ALL_PHASES)
+    for row in table[records.open & (channels.phase != "") & ~surveyed].itertuples():
         if row.phase_confidence < SURE:
             detail = f"Phase {row.phase} is only {row.phase_confidence:.0%} sure."
             flags.append(Flag(row.meter_id, "uncertain_phase", detail))

@@ -32,7 +32,14 @@ from gridpipe.likelihood.regulators import place_regulators
 from gridpipe.likelihood.search.phase_choice import choose_phasing
 from gridpipe.likelihood.search.relabel import relabellings
 from gridpipe.likelihood.search.start import estimate_shared, nothing_shared
-from gridpipe.likelihood.search.tree import BRANCH_COST, finish_tree, grow_tree, sketch_tree
+from gridpipe.likelihood.search.tree import (
+    BRANCH_COST,
+    FinishedTree,
+    finish_tree,
+    grow_tree,
+    merge_doubtful,
+    sketch_tree,
+)
 from gridpipe.likelihood.sufficiency import check_readings
 from gridpipe.likelihood.threads import single_threaded
 from gridpipe.likelihood.with_records import prepare_records, realign, recorded_start
@@ -136,17 +143,26 @@ class _SectionSearch:
         self.noise: Floats = np.full(len(observed.meter), np.nan)
         self.gain_spreads: list[float] = []
 
-    def run(self, tree: Estimate, *, sketched: bool = False) -> Estimate:
-        if is_large(tree.observed) and not sketched:
-            tree = by_sections(tree, self.prior.records, self._sketch)
-        return by_sections(tree, self.prior.records, self._finish)
+    def run(self, tree: Estimate) -> Estimate:
+        return self.finish(self.sketch(tree) if is_large(tree.observed) else tree)
 
-    def _sketch(self, section: Section) -> Estimate:
-        """A misplaced subtree may fit better on a wrong phase, so only the first one turns any."""
-        if self.named:
-            held = section.records.holding(section.estimate.phasing.phase)
-            section = replace(section, records=held)
-        return self._grow(section).estimate
+    def sketch(self, tree: Estimate, *, judged: bool = False) -> Estimate:
+        """judged: with the confidence of its branches, which is otherwise left to `finish`."""
+
+        def sketched(section: Section) -> Estimate:
+            # A misplaced subtree may fit better on a wrong phase, so only the first one turns any.
+            if self.named:
+                held = section.records.holding(section.estimate.phasing.phase)
+                section = replace(section, records=held)
+            fit = self._grow(section)
+            return self._kept(section, merge_doubtful(fit)) if judged else fit.estimate
+
+        return by_sections(tree, self.prior.records, sketched)
+
+    def finish(self, tree: Estimate) -> Estimate:
+        self.confidence, self.phase_confidence = {}, np.ones(len(self.naming))
+        self.gain_spreads = []
+        return by_sections(tree, self.prior.records, self._finish)
 
     def _grow(self, section: Section) -> Fit:
         """The very first section is grown in full, and settles what the phases are called."""
@@ -162,7 +178,9 @@ class _SectionSearch:
         return fit
 
     def _finish(self, section: Section) -> Estimate:
-        found = finish_tree(self._grow(section), section.is_whole_feeder)
+        return self._kept(section, finish_tree(self._grow(section), section.is_whole_feeder))
+
+    def _kept(self, section: Section, found: FinishedTree) -> Estimate:
         estimate, shown = found.fit.estimate, section.shows(found.fit.estimate)
         keys = branch_keys(estimate.feeds[shown], section.keys)
         for key, confidence in zip(keys, found.confidence[shown], strict=True):
@@ -182,22 +200,20 @@ class _SectionSearch:
 
 def _search_from_records(
     records: Records, tree: Estimate, search: _SectionSearch
-) -> tuple[Records, Estimate, _SectionSearch]:
-    """Search again from the records, and once more if that finds further meters out of place."""
-    keys, prior = meter_keys(tree.observed), search.prior
+) -> tuple[Records, Estimate]:
+    """From the records, and once more if that finds further meters out of place."""
+    keys = meter_keys(tree.observed)
     for _ in range(RECORD_SEARCHES):
         recorded = RecordedBranches.of(records, keys, tree.phasing.unbalanced)
-        prior = replace(prior, recorded=recorded)
-        start = recorded_start(records, tree, search.confidence_in(tree), prior)
-        search = _SectionSearch(tree.observed, prior)
-        tree = search.run(start, sketched=True)
+        search.prior = replace(search.prior, recorded=recorded)
+        tree = search.finish(
+            recorded_start(records, tree, search.confidence_in(tree), search.prior)
+        )
         before, records = records.network, realign(records, tree, search.confidence_in(tree))
         after = records.network
-        if (before.parent == after.parent).all() and (
-            before.channel_bus == after.channel_bus
-        ).all():
+        if np.array_equal(*(np.r_[each.parent, each.channel_bus] for each in (before, after))):
             break
-    return records, tree, search
+    return records, tree
 
 
 def _kept_together(tree: Estimate, agreement: tuple[float, ...]) -> Floats:
@@ -219,11 +235,13 @@ def search_topology(
     notes: tuple[Note, ...] = ()
     usable = None
     if not first.findings.failures:
-        tree = search.run(tree)
-        if records:
+        if records:  # a sketch from the readings alone tests them, and mends what is plainly wrong
+            tree = search.sketch(tree, judged=True)
             usable, notes = prepare_records(records, samples, tree, search.confidence_in(tree))
         if usable:
-            usable, tree, search = _search_from_records(usable, tree, search)
+            usable, tree = _search_from_records(usable, tree, search)
+        else:
+            tree = search.finish(tree) if records else search.run(tree)
         notes += remarks.wiring_notes(tree, prior.records)
 
     of_phasing = np.nan_to_num(first.feeder.channels.phase_confidence, nan=1)

@@ -16,17 +16,28 @@ from gridpipe.model.details import Details, Window
 from gridpipe.model.grid_model import GridModel
 from gridpipe.model.levels import with_levels, with_mean_ratios, zero_sequence_notes
 from gridpipe.model.neutral import with_neutral
-from gridpipe.model.shunts import SwitchedLoad, with_fixed_capacitors, with_switched_capacitors
+from gridpipe.model.register_corrections import (
+    with_named_transformers,
+    wrong_phases,
+    wrong_transformers,
+)
+from gridpipe.model.shunts import (
+    SwitchedLoad,
+    recorded_capacitors,
+    with_fixed_capacitors,
+    with_switched_capacitors,
+)
+from gridpipe.model.surveys import as_surveyed, without_verified
 from gridpipe.model.terminals import with_phase_orders
-from gridpipe.model.transformer_records import flag_wrong_transformers, with_named_transformers
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.prediction import Prediction
 from gridpipe.records import Records
 from gridpipe.records.corrections import (
+    Correction,
     branch_status,
-    flag_wrong_places,
+    correction_flags,
     list_corrections,
-    no_corrections,
+    work_list,
 )
 from gridpipe.records.naming import OnRecord, with_recorded_names, with_recorded_supply
 from gridpipe.results import FinalFit, MeterSamples, Topology
@@ -41,23 +52,32 @@ SNAPSHOT_QUANTILE = 0.98
 def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> GridModel:
     """topology: with the findings of all the stages before the fit."""
     every, samples = samples, samples if fit.used is None else samples.at(fit.used)
-    fit, on_record, corrections = _with_records(fit, topology.records)
+    records = topology.records if len(fit.feeder.branches) else None
+    fit, on_record, corrections = _with_records(fit, records)
     feeder, level_notes = with_levels(samples, fit.feeder, fit.prediction, on_record)
-    feeder = with_recorded_supply(with_named_transformers(samples, feeder), topology.supply)
+    feeder = with_recorded_supply(
+        with_named_transformers(samples.channels, feeder), topology.supply
+    )
     findings = topology.findings + fit.findings + _check_convergence(fit.prediction)
     # The fit took every mean ratio as 1, so its offsets still hold them. The window needs those.
     prediction, window, switched = fit.prediction, Window(), list[SwitchedLoad]()
     offset_v = np.where(samples.has_voltage, prediction.offset_v, np.nan)
     unloaded_v = prediction.source_v.mean(axis=0)
     if fit.switching and len(feeder.branches):
-        feeder, switched, of_switched = with_switched_capacitors(feeder, samples, fit.switching)
+        recorded_var = recorded_capacitors(feeder, records)
+        feeder, switched, of_switched = with_switched_capacitors(
+            feeder, samples, fit.switching, recorded_var
+        )
         feeder, of_fixed = with_fixed_capacitors(
-            feeder, np.log1p(offset_v / unloaded_v), samples.times[0]
+            feeder, np.log1p(offset_v / unloaded_v), samples.times[0], recorded_var
         )
         findings += Findings(notes=of_switched + of_fixed)
-    findings += Findings(
+    corrections += wrong_phases(samples.channels, feeder, records)
+    corrections += wrong_transformers(samples.channels, feeder)
+    corrections, of_surveys = without_verified(corrections)
+    findings += of_surveys + Findings(
         notes=level_notes + zero_sequence_notes(feeder) + _unmetered_notes(fit.unmetered, feeder),
-        flags=flag_wrong_places(corrections) + flag_wrong_transformers(samples, feeder),
+        flags=correction_flags(corrections),
     )
 
     predicted = samples.at(np.isin(np.arange(len(samples.times)), prediction.rows))
@@ -75,7 +95,7 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
     snapshot = _snapshot(predicted, prediction)
     feeder = _at_snapshot(feeder, predicted, prediction, snapshot)
     feeder = with_mean_ratios(feeder, offset_v, unloaded_v)
-    feeder = with_regulators(feeder, samples.times)
+    feeder = with_regulators(feeder, samples.times, records)
     if not findings.failures:
         feeder = ready_to_predict(feeder, samples.with_a_voltage())
 
@@ -84,6 +104,8 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
     feeder = feeder.with_channels(error_v=np.sqrt(squares.mean()))
     faults = find_faults(every, feeder, fit, lag_weights, on_record, switched)
     findings = explained_by(faults, findings, samples.times[0])
+    feeder = as_surveyed(feeder, samples.channels, records)
+    listed, edits, crs = _work_list(corrections, samples, records)
     details = Details(
         meter_ids=samples.meter_ids,
         start=samples.times[0],
@@ -100,7 +122,9 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
         ridge_error_v=fit.ridge_error_v,
         converged=fit.converged,
         window=window,
-        corrections=corrections,
+        corrections=listed,
+        edits=edits,
+        crs=crs,
         alerts=alert_table([*faults, *alerts]),
     )
     details = replace(details, findings=findings + _figures(fit, feeder, details))
@@ -109,10 +133,10 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
 
 def _with_records(
     fit: FinalFit, records: Records | None
-) -> tuple[FinalFit, OnRecord, pd.DataFrame]:
+) -> tuple[FinalFit, OnRecord, list[Correction]]:
     """The fit under the utility's names and with each branch's status, and the corrections."""
-    if not (records and len(fit.feeder.branches)):
-        return fit, OnRecord.of(run=np.arange(len(fit.feeder.branches))), no_corrections()
+    if not records:
+        return fit, OnRecord.of(run=np.arange(len(fit.feeder.branches))), []
     feeder, on_record, names = with_recorded_names(fit.feeder, records)
     fit = replace(
         fit,
@@ -120,6 +144,18 @@ def _with_records(
         unmetered=tuple(replace(load, bus=names[load.bus]) for load in fit.unmetered),
     )
     return fit, on_record, list_corrections(feeder, on_record, records)
+
+
+def _work_list(
+    corrections: list[Correction], samples: MeterSamples, records: Records | None
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """And the system of its coordinates. Those are the records', or else the meters file's."""
+    if records and records.buses["x"].notna().any():
+        return *work_list(corrections, records.places), next(
+            iter(records.buses["crs"].dropna()), ""
+        )
+    meters = samples.channels.drop_duplicates("meter_id").set_index("meter_id")
+    return *work_list(corrections, meters[["x", "y"]]), ""
 
 
 def _figures(fit: FinalFit, feeder: Feeder, details: Details) -> Findings:

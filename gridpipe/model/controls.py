@@ -17,6 +17,7 @@ from gridpipe.network.devices import REACTIVE, TIME, VOLTAGE, Devices
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.network import REGULATOR
 from gridpipe.network.power_flow import SINGLE_PRECISION_TOLERANCE, solve_power_flow
+from gridpipe.records import Records
 
 # A rule must remove this share of the deviance of steps at random times, and pay for each of its
 # parameters with this much of it.
@@ -93,17 +94,30 @@ def carried_shares(feeder: Feeder) -> Complexes:
     return np.einsum("dp,pdc->dc", shares, np.array(list(by_phase)))
 
 
-def with_regulators(feeder: Feeder, times: pd.DatetimeIndex) -> Feeder:
-    """With a row of `devices` for each series of its taps, and all in the order of their acting."""
+def with_regulators(feeder: Feeder, times: pd.DatetimeIndex, records: Records | None) -> Feeder:
+    """With a row of `devices` for each series of its taps, and all in the order of their acting.
+
+    A band on record is its rule, until the readings show another.
+    """
     units = feeder.taps.groupby(["to_bus", "phase"]).size().index.to_frame()
     regulators = Devices.of(
         name=units["to_bus"], kind=REGULATOR, bus=units["to_bus"], phase=units["phase"]
     )
+    if records:
+        stated = records.buses.set_index("to_bus").reindex(regulators.bus)
+        base_v = feeder.base_v[feeder.network.index(regulators.bus)]
+        low, high = (
+            (stated["set_point_v"] + half * stated["band_v"]) / base_v for half in (-0.5, 0.5)
+        )
+        regulators = regulators.assign(signal=np.where(low > 0, VOLTAGE, ""), low=low, high=high)
     settings = replace(feeder, devices=regulators).settings(times)
     moves = pd.DataFrame(np.abs(np.diff(settings, axis=0)))
     # Most moves are one step. An interval's mean splits some, and the larger part is then nearer.
     step = moves.where(moves > moves.where(moves > 0).median() / 2).median()
-    devices = regulators.over(settings).assign(step=step.fillna(0)) + feeder.devices
+    regulators = regulators.over(settings).assign(
+        step=step.fillna(0), signal=np.where(step > 0, regulators.signal, "")
+    )
+    devices = regulators + feeder.devices
     depth = np.r_[0, feeder.network.layers][feeder.network.index(devices.bus)]
     return replace(feeder, devices=devices[np.argsort(depth, kind="stable")])
 

@@ -14,6 +14,7 @@ from gridpipe.findings import Findings
 from gridpipe.model.alerts.table import alert_table
 from gridpipe.network.columns import Columns, column
 from gridpipe.records.corrections import no_corrections
+from gridpipe.records.edits import no_edits
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ class Details:
     borne_out: the share of sure branches and phases that neither half of the window contradicts.
     ridge_error_v: the `voltage_error_v` of a ridge regression on the loads.
     converged: as in `FinalFit`.
-    corrections: the rows of corrections.csv.
+    corrections: the rows of corrections.csv. edits: what the sure ones change, as `Edit` rows.
+    crs: the system of their coordinates, if the records name it.
     alerts: those that no setting decides, which are all but the voltage limits'.
     """
 
@@ -84,6 +86,8 @@ class Details:
     converged: bool = True
     window: Window = field(default_factory=Window)
     corrections: pd.DataFrame = field(default_factory=no_corrections)
+    edits: pd.DataFrame = field(default_factory=no_edits)
+    crs: str = ""
     alerts: pd.DataFrame = field(default_factory=alert_table)
 
     @property

@@ -129,7 +129,6 @@ def _branches(feeder: Feeder) -> Reason:
         return Reason(2, "It has no branches: the readings cannot tell the meters' places apart.")
     if np.isnan(confidence).all():
         return Reason(0, f"It has {branches}, with no measure of confidence.")
-    grade = _scaled(doubtful / total, IN_DOUBT)
     if feeder.from_records:
         confirmed, corrected, recorded = (
             int((feeder.branches.status == each).sum()) for each in (CONFIRMED, CORRECTED, RECORDED)
@@ -140,8 +139,8 @@ def _branches(feeder: Feeder) -> Reason:
         )
         if doubtful:
             sentence += f" In all, {doubtful:,} are in doubt."
-        # A model that is mostly the records' word is at best fair, however likely that word is.
-        return Reason(max(grade, FAIR) if 2 * recorded > total else grade, sentence)
+        return Reason(_grade_with_records(feeder), sentence)
+    grade = _scaled(doubtful / total, IN_DOUBT)
     shown = f"{total - doubtful:,} of its" if doubtful else "all" if total > 1 else "its"
     sentence = f"The readings clearly show {shown} {branches}."
     on_bus = np.bincount(feeder.network.index(feeder.meters.bus))
@@ -150,8 +149,21 @@ def _branches(feeder: Feeder) -> Reason:
     return Reason(grade, sentence)
 
 
+def _grade_with_records(feeder: Feeder) -> float:
+    """Records add branches too short to show, so each counts by its resistance.
+
+    A model that is mostly the records' word is at best fair, however likely that word is.
+    """
+    branches = feeder.branches
+    share = branches.z1_ohm.real.clip(min=0) / (branches.z1_ohm.real.clip(min=0).sum() or 1)
+    grade = _scaled(share @ (branches.confidence < SURE), IN_DOUBT)
+    return max(grade, FAIR) if share @ branches.measured < 1 / 2 else grade
+
+
 def _resistances(feeder: Feeder, details: Details) -> Reason:
     branches = feeder.branches
+    shown = branches.status != RECORDED
+    branches = branches[shown] if shown.any() else branches
     if np.isnan(share := median_margin(branches.r_std_ohm, branches.z1_ohm.real)):
         exact = details.voltage_error_share < EXACT_ERROR
         return Reason(

@@ -7,16 +7,19 @@ import pandas as pd
 
 from gridpipe.arrays import Floats
 from gridpipe.findings import SWITCHING, Note
+from gridpipe.network.coupling import injection_drops
 from gridpipe.network.devices import CAPACITOR, Devices, changes
 from gridpipe.network.feeder import Feeder
 from gridpipe.network.levels import MEDIUM_FROM_V
 from gridpipe.network.patterns import Known, Shunt, best_shunts
 from gridpipe.network.phases import ALL_PHASES, phase_names
+from gridpipe.records import Records
 from gridpipe.results import MeterSamples, Switching
 from gridpipe.text import count, figure, fresh_names
 
 # The share of a device's effect that its place may leave unexplained.
 MOST_MISSED = 0.1
+NEARLY = 0.02  # the further share that a place on record may leave
 # Lines of one X/R do not tell vars from watts. What switches on a primary is taken for a capacitor,
 # and on a low-voltage street for a load, unless the other leaves this much less of the effect.
 # A load is reported only if it is about as good an explanation as a capacitor.
@@ -35,8 +38,14 @@ class SwitchedLoad:
     step_w: float
 
 
+def recorded_capacitors(feeder: Feeder, records: Records | None) -> dict[int, float]:
+    """By bus, their vars."""
+    sizes = records.buses.set_index("to_bus")["capacitor_kvar"].dropna() if records else {}
+    return {k: 1e3 * sizes[bus] for k, bus in enumerate(feeder.network.buses) if bus in sizes}
+
+
 def with_switched_capacitors(
-    feeder: Feeder, samples: MeterSamples, switching: Switching
+    feeder: Feeder, samples: MeterSamples, switching: Switching, recorded_var: dict[int, float]
 ) -> tuple[Feeder, list[SwitchedLoad], tuple[Note, ...]]:
     """Also gives the loads that switch, and a note on each capacitor and on all else that does."""
     network, read = feeder.network, samples.has_voltage
@@ -48,8 +57,11 @@ def with_switched_capacitors(
         if left < MOST_MISSED * whole:  # the regulators account for it
             continue
         load, capacitor = best_shunts(network, effect, known)
-        on_primary = feeder.base_v[capacitor.bus] > MEDIUM_FROM_V
-        usual, other = (capacitor, load) if on_primary else (load, capacitor)
+        if recorded_var:
+            on_record = best_shunts(network, effect, known, np.array(list(recorded_var)))[1]
+            capacitor = on_record if on_record.missed < capacitor.missed + NEARLY else capacitor
+        expected = feeder.base_v[capacitor.bus] > MEDIUM_FROM_V or capacitor.bus in recorded_var
+        usual, other = (capacitor, load) if expected else (load, capacitor)
         shunt = other if other.missed + EXACT < CLEARLY_BETTER * usual.missed else usual
         step = abs(shunt.size) * feeder.reference_v**2
         drawn = state * np.sign(shunt.size) * (1 if shunt is load else -1)
@@ -72,9 +84,11 @@ def with_switched_capacitors(
 
 
 def with_fixed_capacitors(
-    feeder: Feeder, offset: Floats, time: pd.Timestamp
+    feeder: Feeder, offset: Floats, time: pd.Timestamp, recorded_var: dict[int, float]
 ) -> tuple[Feeder, tuple[Note, ...]]:
     """Those on the primary that explain why meters read higher than the loads would have it.
+
+    One on record is taken to be switched in, unless the voltages fit clearly worse with it.
 
     offset: (channels,), by how much, in the logarithm; NaN without a voltage.
     time: the window's start.
@@ -98,6 +112,19 @@ def with_fixed_capacitors(
         return known, scatter
 
     known, scatter = fitted(found)
+    notes, times = [], pd.DatetimeIndex([time])
+    for bus in sorted(recorded_var.keys() - set(network.index(feeder.devices.bus))):
+        phases = np.flatnonzero(network.phases_fed[bus])
+        connection = np.array([phases[0] if len(phases) == 1 else ALL_PHASES])
+        pattern = injection_drops(network, np.array([bus]), connection)[0].imag.astype(float)
+        shunt = Shunt(bus, int(connection[0]), 0, pattern, 0)
+        rise = shunt.pattern * recorded_var[bus] / feeder.reference_v**2
+        offset -= rise
+        if (after := fitted(found))[1] * MOST_SCATTER_LEFT > scatter:
+            offset += rise
+            continue
+        known, scatter = after
+        feeder = _with_capacitor(feeder, shunt, times, np.array([recorded_var[bus]]), 0)[0]
     while len(buses) > 1 and len(found) < MOST_FIXED:
         shunt = best_shunts(network, offset, known, buses)[1]
         if shunt.connection != ALL_PHASES or -shunt.size * shunt.pattern.max() < LEAST_RISE:
@@ -107,12 +134,12 @@ def with_fixed_capacitors(
         found, (known, scatter) = [*found, shunt], after
     if not found:
         return feeder, ()
-    beside, notes = Known.of(network, known.weight, feeder.regulator_patterns), []
+    beside = Known.of(network, known.weight, feeder.regulator_patterns)
     patterns = beside.remove(np.array([each.pattern for each in found]))
     sizes = np.linalg.lstsq(patterns.T, beside.remove(offset))[0] * feeder.reference_v**2
     for shunt, q_var in zip(found, sizes, strict=True):
         if q_var > 0:
-            feeder, note = _with_capacitor(feeder, shunt, pd.DatetimeIndex([time]), q_var[None], 0)
+            feeder, note = _with_capacitor(feeder, shunt, times, q_var[None], 0)
             notes.append(note)
     return feeder, tuple(notes)
 

@@ -67,6 +67,9 @@ def meter_table(feeder: Feeder, details: Details) -> pd.DataFrame:
         transformer_id=np.append(branches.transformer_id, "")[transformer],
         transformer_confidence=np.append(branches.transformer_confidence, np.nan)[transformer],
     )
+    surveyed = (meters.verified_transformer != "") & (transformer >= 0)
+    placed.loc[surveyed, "transformer_id"] = meters.verified_transformer[surveyed]
+    placed.loc[surveyed, "transformer_confidence"] = 1
     placed = placed.join(_usual_range(feeder, details), on="meter_id")
     texts = ("bus", "phase", "transformer_id", "phase_order")
     table = pd.DataFrame({"meter_id": details.meter_ids}, dtype=object).merge(placed, how="left")

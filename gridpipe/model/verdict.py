@@ -118,7 +118,8 @@ def _flag_summary(findings: Findings) -> tuple[tuple[str, ...], tuple[str, ...]]
 
 
 def _corrections(model: GridModel) -> tuple[str, ...]:
-    sure = int((model.corrections["confidence"] >= SURE).sum())
+    listed = model.corrections[~model.corrections["kind"].isin(FLAG_ACTIONS)]
+    sure = int((listed["confidence"] >= SURE).sum())
     sentence = f"Make the {count(sure, 'sure correction')} to your records, from corrections.csv."
     return (sentence,) if sure else ()
 

@@ -126,6 +126,7 @@ class Channels(Columns):
 
     phase: "A", "B", "C", "AB", "BC" or "CA", or "" for a channel that stands for all three.
     phase_order: of a meter with three voltages, the phases on its terminals A, B and C, if sure.
+    verified_transformer: the one on which a survey found it. The outputs name that one.
     voltage_factor: referred volts per volt on its own level.
     fuse_a: its service fuse on each phase.
     power_labels: the phases, such as "B", with which the readings label its whole power.
@@ -153,6 +154,7 @@ class Channels(Columns):
     phase: Texts = column(str, "")
     phase_confidence: Floats = column(float, np.nan)
     phase_order: Texts = column(str, "")
+    verified_transformer: Texts = column(str, "")
     voltage_factor: Floats = column(float, 1)
     fuse_a: Floats = column(float, np.nan)
     power_labels: Texts = column(str, "")

@@ -14,7 +14,6 @@ from gridpipe.readings.files.text import decode
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.plan.draft import Explanation, Refusal
 from gridpipe.readings.reading import TooManyFeeders, holds_readings, read_readings
-from gridpipe.readings.tables.branches import read_branches
 from gridpipe.readings.tables.conductors import read_conductors
 from gridpipe.readings.tables.connections import read_connections
 from gridpipe.readings.tables.meters import read_meters
@@ -29,7 +28,6 @@ __all__ = [
     "decode",
     "find_files",
     "holds_readings",
-    "read_branches",
     "read_conductors",
     "read_connections",
     "read_meters",

@@ -40,6 +40,7 @@ class ReadOptions(BaseModel):
     corrections: tuple[str, ...] = ()
     shift_energy: bool | None = None
     headers: tuple[tuple[str, ...], ...] = ()
+    join_distance_m: float = Field(default=1.0, gt=0, le=100)
     strict: bool = False
 
     @classmethod

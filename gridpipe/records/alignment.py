@@ -47,7 +47,8 @@ def align(records: Records, shown: ShownBranches) -> Records:
     number = {bus: k for k, bus in enumerate(buses["to_bus"])}
     on_record = [*buses["recorded_from_bus"], *meters["recorded_bus"]]
     recorded = np.array([number.get(bus, NOWHERE) for bus in on_record])
-    arrangements = find_arrangements(with_meter_leaves(records.network), recorded, shown)
+    verified = np.r_[buses["verified"], meters["verified"]]
+    arrangements = find_arrangements(with_meter_leaves(records.network), recorded, shown, verified)
     best = min(arrangements, key=lambda arrangement: arrangement.cost)
 
     earlier = np.r_[buses["move_confidence"], meters["move_confidence"]]

@@ -11,12 +11,11 @@ import networkx as nx
 import pandas as pd
 
 from gridpipe.errors import InputError
-from gridpipe.records.tree import FACTS, IMPEDANCES, Records
+from gridpipe.records.tree import FACTS, IMPEDANCES, METER_COLUMNS, Records
 from gridpipe.records.wiring import Wiring, feeder_tree
 from gridpipe.text import some
 
 BRANCH_COLUMNS = ["from_bus", "to_bus", *IMPEDANCES, *FACTS, "from_x", "from_y", "to_x", "to_y"]
-METER_COLUMNS = ["meter_id", "bus", "phase"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class RecordsFile:
     meters: METER_COLUMNS and `feeder_id`, for the meters that it places in so many words.
     sources: the buses that a tool's model supplies. Without any, those at which no branch ends.
     aliases: by the other names that some buses have, the name that stands for each here.
+    notes: for the user, on how it was read.
     """
 
     name: str
@@ -36,6 +36,7 @@ class RecordsFile:
     meters: pd.DataFrame
     sources: frozenset[str] = frozenset()
     aliases: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def for_feeder(
         self, feeder_id: str, meter_ids: Collection[str], register: pd.DataFrame | None
@@ -51,7 +52,9 @@ class RecordsFile:
         area = self._area if self._ambiguous_buses.isdisjoint(own.wiring.graph) else own
         others = own.meters["bus"][~own.meters["meter_id"].isin(places["on_record_as"])]
         head_meter = next(iter(heads), "")
-        return feeder_tree(own.wiring, places["bus"], head_meter, area.wiring, set(others))
+        records = feeder_tree(own.wiring, places["bus"], head_meter, area.wiring, set(others))
+        facts = places[["phase", "verified"]].astype({"verified": bool})
+        return replace(records, meters=records.meters.join(facts, on="meter_id"))
 
     @cached_property
     def feeder_rows(self) -> dict[Any, Any]:
@@ -73,7 +76,7 @@ class RecordsFile:
         return Wiring(self.name, self.branches, self.sources, self.meters["bus"])
 
     def places(self, feeder_id: str, meter_ids: Collection[str]) -> pd.DataFrame:
-        """`bus, phase, on_record_as` by meter, for those that it places or names a bus after."""
+        """`bus, phase, verified, on_record_as` by meter that it places, or names a bus after."""
         meter_of, stated = self._spellings_of(meter_ids), self.meters
         if (ours := stated["feeder_id"] == feeder_id).any():
             stated = stated[ours]
@@ -83,10 +86,12 @@ class RecordsFile:
             raise InputError(f"The records have {some(twice)} on several buses. Keep one for each.")
         # A meter that is listed on several phases has none of its own.
         stated["phase"] = stated["phase"].mask(stated["meter_id"].duplicated(keep=False), "")
-        named = [(name, self._bus_named[name], "") for name in meter_of if name in self._bus_named]
+        named = [
+            (name, self._bus_named[name], "", False) for name in meter_of if name in self._bus_named
+        ]
         found = [*named, *stated.itertuples(index=False)]
-        rows = {meter_of[name]: (bus, phase, name) for name, bus, phase in found}
-        return pd.DataFrame.from_dict(rows, "index", object, ["bus", "phase", "on_record_as"])
+        rows = {meter_of[name]: (*facts, name) for name, *facts in found}
+        return pd.DataFrame.from_dict(rows, "index", object, [*METER_COLUMNS[1:], "on_record_as"])
 
     def _spellings_of(self, meter_ids: Collection[str]) -> dict[str, str]:
         """The meter that each name stands for: itself, or the one of another case or width."""

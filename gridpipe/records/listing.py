@@ -10,7 +10,7 @@ from gridpipe.records.parallel import Row
 from gridpipe.records.wiring import Wiring
 from gridpipe.text import count, some
 
-COLUMNS = ["feeder_id", *BRANCH_COLUMNS, "meter_id", "phase"]
+COLUMNS = ["feeder_id", *(name for name in BRANCH_COLUMNS if name != "crs"), "meter_id", "phase"]
 
 
 def list_records(
@@ -56,7 +56,7 @@ def list_records(
         lines.append(f"Left out, since no meter is fed through them: {left_out:,}.")
     if unplaced := sorted(set(register["meter_id"]) - set(heads) - placed):
         lines.append(f"Meters that it does not connect: {some(unplaced)}.")
-    return table, lines
+    return table, [*lines, *file.notes]
 
 
 def _radial(wiring: Wiring, ends: set[str], heads: set[str]) -> list[Row]:

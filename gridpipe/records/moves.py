@@ -22,6 +22,7 @@ from gridpipe.records.matching import Match, astray_meters, match_sets
 # Log odds of a recorded place against any one other: one record in fifty is wrong, and the true
 # place is then one of about ten nearby.
 RECORD_ODDS = float(np.log(500))
+VERIFIED_ODDS = 2 * RECORD_ODDS
 # And of premises that another meter has left, since most wrong places are meters that were swapped.
 VACATED_ODDS = float(np.log(20))
 MOST_CONFIDENCE = 0.999  # no learned branch counts for more
@@ -67,18 +68,22 @@ def with_meter_leaves(network: Network) -> Network:
     return Network(("",) * (len(parent) + 1), parent, channel_bus=leaves)
 
 
-def find_arrangements(tree: Network, recorded: Ints, shown: ShownBranches) -> list[Arrangement]:
+def find_arrangements(
+    tree: Network, recorded: Ints, shown: ShownBranches, verified: Bools | bool = False
+) -> list[Arrangement]:
     """The best by moving meters alone, and the best by moving laterals too.
 
     A lateral's move mends much at once, and can hide that swapped meters explain more.
     tree: of nodes, where the search starts. recorded: (nodes,), each one's bus, or NOWHERE.
+    verified: (nodes,), those whose place a survey has confirmed.
     """
     on_record = shown.witnesses & (recorded[tree.channel_bus] != NOWHERE)
     telling = (shown.sets & on_record).any(axis=1)
     sets = shown.sets[telling] & shown.witnesses
     as_given = replace(tree, parent=np.where(recorded[1:] != NOWHERE, recorded[1:], tree.parent))
     disputed = match_sets(as_given, sets & on_record, on_record).distance > 0
-    first = _Round(tree, recorded, sets, shown.log_odds[telling], on_record, disputed)
+    odds = np.where(verified, VERIFIED_ODDS, np.full(len(recorded), RECORD_ODDS))
+    first = _Round(tree, recorded, odds, sets, shown.log_odds[telling], on_record, disputed)
     return [_settle(first, shown.witnesses, laterals) for laterals in (0, LATERALS_TRIED)]
 
 
@@ -111,7 +116,8 @@ class _Movers:
 
 @dataclass(frozen=True)
 class _Round:
-    """sets, weight: the shown branches' witnesses, and their log odds.
+    """odds: (nodes,), the log odds of each one's record. sets, weight: the shown branches' witnesses,
+    and their log odds.
 
     counted: (meters,), the witnesses that have a place to be matched by.
     disputed: (sets,), those that the records as given do not allow.
@@ -119,6 +125,7 @@ class _Round:
 
     tree: Network
     recorded: Ints
+    odds: Floats
     sets: Bools
     weight: Floats
     counted: Bools
@@ -154,7 +161,7 @@ class _Round:
         meters = self.moved & self.is_meter
         cost = (
             self.weight @ self.match.distance
-            + RECORD_ODDS * (self.moved & (self.recorded != NOWHERE)).sum()
+            + self.odds @ (self.moved & (self.recorded != NOWHERE))
             - VACATED_ODDS * len(np.intersect1d(self.above[meters], self.recorded[meters]))
         )
         return Arrangement(self.above, log_odds, round(float(cost), 6))
@@ -224,7 +231,7 @@ class _Round:
         moved_in = np.bincount(self.above[meters], minlength=len(self.above))[vacated]
         itself = (self.above[movers] == vacated[:, None]) & meters[movers]
         prior[vacated] += VACATED_ODDS * (moved_in[:, None] == itself) * self.is_meter[movers]
-        return np.where(at_home, RECORD_ODDS, prior)
+        return np.where(at_home, self.odds[movers], prior)
 
     def after_moves(self, movers: _Movers) -> Network:
         """The tree after those of the best moves that do not interfere with each other."""

@@ -28,7 +28,7 @@ class OnRecord(Columns):
     """What the records say of each of a feeder's branches, where the model has its own value.
 
     run: the same number for those in series. rewired: it is not on record, or feeds other meters.
-    r_ohm, ohm_factor: the resistance as given, and what refers that.
+    r_ohm, x_ohm, ohm_factor: the impedance as given, and what refers that.
     """
 
     run: Ints = column(int)
@@ -37,7 +37,10 @@ class OnRecord(Columns):
     base_v: Floats = column(float, np.nan)
     conductor_type: Texts = column(str, "")
     r_ohm: Floats = column(float, np.nan)
+    x_ohm: Floats = column(float, np.nan)
     ohm_factor: Floats = column(float, np.nan)
+    from_bus: Texts = column(str, "")
+    verified: Bools = column(bool, False)
 
 
 def with_recorded_names(
@@ -61,7 +64,9 @@ def with_recorded_names(
         rewired=~exact[run],
         kind=_text(facts["kind"]),
         conductor_type=_text(facts["type"]),
-        **facts[["base_v", "r_ohm", "ohm_factor"]],
+        from_bus=_text(facts["recorded_from_bus"]),
+        verified=facts["verified"].eq(True),
+        **facts[["base_v", "r_ohm", "x_ohm", "ohm_factor"]],
     )
 
     names = _bus_names(network, runs, records)

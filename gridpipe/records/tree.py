@@ -7,20 +7,25 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gridpipe.arrays import Floats, Ints
+from gridpipe.arrays import Floats, Ints, Texts
 from gridpipe.network import Network
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
 from gridpipe.network.levels import STANDARD_TOLERANCE, nominal_voltage
 from gridpipe.network.network import LINE, REGULATOR, TRANSFORMER
 
 IMPEDANCES = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
-FACTS = ["line_id", "kind", "base_v", "length_m", "conductor", "rating_a", "rating_kva"]
+FACTS = [
+    "line_id", "kind", "base_v", "length_m", "conductor", "rating_a", "rating_kva",
+    "capacitor_kvar", "set_point_v", "band_v", "verified", "crs",
+]  # fmt: skip
+METER_COLUMNS = ["meter_id", "bus", "phase", "verified"]
+_TRUTHS = ["is_supply", "shared", "verified"]
 BUS_COLUMNS = ["from_bus", "to_bus", *IMPEDANCES, *FACTS, "x", "y", "is_supply", "shared"]
 SUPPLY_COLUMNS = ["from_bus", "to_bus", *IMPEDANCES, *FACTS, "shared"]
 _TYPES = (
     dict.fromkeys(BUS_COLUMNS, float)
-    | dict.fromkeys(["from_bus", "to_bus", "line_id", "kind", "conductor"], object)
-    | dict.fromkeys(["is_supply", "shared"], bool)
+    | dict.fromkeys(["from_bus", "to_bus", "line_id", "kind", "conductor", "crs"], object)
+    | dict.fromkeys(_TRUTHS, bool)
 )
 # A switch is on record without resistance. It gets this share of the typical branch's.
 LEAST_SHARE = 1e-3
@@ -30,7 +35,7 @@ LEAST_PLACED_SHARE = 0.5  # of the meters, for the records' wiring to be of use
 def bus_table(rows: pd.DataFrame) -> pd.DataFrame:
     """BUS_COLUMNS, with NaN or false for what the rows do not give."""
     table = rows.reindex(columns=BUS_COLUMNS)
-    return table.assign(**table[["is_supply", "shared"]].eq(True)).astype(_TYPES)
+    return table.assign(**table[_TRUTHS].eq(True)).astype(_TYPES)
 
 
 def no_supply() -> pd.DataFrame:
@@ -43,7 +48,7 @@ class Records:
         is_supply: the branch lies above the feeder's root
         shared: it feeds every meter, and also branches or loads that are not this feeder's
 
-    meters: `meter_id, bus`. It is empty if the records are of another feeder.
+    meters: METER_COLUMNS. It is empty if the records are of another feeder.
 
     `for_meters` adds what learning needs. In `buses`:
         recorded_from_bus, move_confidence: `from_bus` as it was, and how sure a change of it is
@@ -58,7 +63,7 @@ class Records:
     def none(cls) -> "Records":
         """Records that have nothing of this feeder."""
         buses = bus_table(pd.DataFrame({"to_bus": [""]}))
-        return cls(buses, pd.DataFrame(columns=["meter_id", "bus"]))
+        return cls(buses, pd.DataFrame(columns=METER_COLUMNS))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Under their names in the store."""
@@ -74,6 +79,19 @@ class Records:
     @property
     def branches(self) -> pd.DataFrame:
         return self.buses[1:]
+
+    def phases_of(self, meter_ids: pd.Series) -> Texts:
+        """On record, or ""."""
+        phases = meter_ids.map(self.meters.set_index("meter_id")["phase"])
+        return np.where(phases.isna(), "", phases.astype(object))
+
+    @property
+    def places(self) -> pd.DataFrame:
+        """`x, y` by meter: of its recorded bus, or else of the one that it was put on."""
+        bus = self.meters["recorded_bus"].where(
+            self.meters["recorded_bus"].notna(), self.meters["bus"]
+        )
+        return self.buses.set_index("to_bus").loc[bus, ["x", "y"]].set_axis(self.meters["meter_id"])
 
     @property
     def trunk(self) -> Ints:
@@ -128,8 +146,14 @@ class Records:
         """
         own = self.rooted(meter_ids, has_head)
         buses = own.without_supply().buses
-        recorded = own.meters.set_index("meter_id")["bus"].reindex(meter_ids).to_numpy(object)
-        meters = pd.DataFrame({"meter_id": meter_ids, "recorded_bus": recorded}, dtype=object)
+        listed = own.meters.set_index("meter_id").reindex(meter_ids)
+        recorded = listed["bus"].to_numpy(object)
+        meters = pd.DataFrame(
+            {"meter_id": meter_ids, "recorded_bus": recorded}, dtype=object
+        ).assign(
+            phase=np.where(listed["phase"].isna(), "", listed["phase"]),
+            verified=listed["verified"].eq(True).to_numpy(),
+        )
         level_v = buses["base_v"].where(buses["base_v"] > 0, reference_v).map(nominal_voltage)
         ratio = reference_v / level_v.astype(float)
         return Records(

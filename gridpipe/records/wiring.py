@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import networkx as nx
@@ -42,6 +42,9 @@ class Wiring:
         self.transformers: dict[str, list[Row]] = {}
         self.coordinates: dict[str, Row] = {}
         rows: list[Any] = branches.to_dict("records")
+        self._capacitors = [
+            (r["to_bus"], r["capacitor_kvar"]) for r in rows if r["capacitor_kvar"] > 0
+        ]
         for row in rows:
             ends = row["from_bus"], row["to_bus"]
             self.graph.add_edge(*ends)
@@ -116,6 +119,15 @@ class Wiring:
         units = [row for row in self.transformers.get(path[0], ()) if row["from_bus"] not in below]
         return [in_parallel(units) | self.bus(path[0]), *lines] if units else lines
 
+    def capacitors(self, root: str, own: Collection[str]) -> dict[str, float]:
+        """By bus below the root, the kvar there, and on the stubs that leave it."""
+        kvar = Counter[str]()
+        for bus, size in self._capacitors:
+            around = chain([bus], (other for _, other in nx.bfs_edges(self.lines, bus)))
+            if (nearest := next((b for b in around if b == root or b in own), root)) != root:
+                kvar[nearest] += size
+        return dict(kvar)
+
     def feeds_others(self, bus: str, own: Collection[str], other_loads: Collection[str]) -> bool:
         """Whether another load is at the bus, or on a branch from it that is not the feeder's.
 
@@ -150,6 +162,7 @@ def feeder_tree(
     top = area.bus(supply[0]["from_bus"]) if supply else wiring.bus(root)
     own = [wiring.branch(upper, bus) for bus, upper in above.items()]
     buses = bus_table(pd.DataFrame([top, *supply, *own]))
+    buses["capacitor_kvar"] = buses["to_bus"].map(wiring.capacitors(root, above))
     customers = meters.drop(head_meter, errors="ignore").sort_index()
     table = pd.DataFrame({"meter_id": customers.index, "bus": customers.array}, dtype=object)
 

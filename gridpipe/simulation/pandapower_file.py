@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.errors import InputError
-from gridpipe.records.formats.pandapower_tables import Tables, bus_graph, read_switched_tables
+from gridpipe.network.network import LINE
+from gridpipe.records.formats.pandapower import Grid
+from gridpipe.records.formats.pandapower_file import NetFile
 from gridpipe.simulation.networks import NetworkTables, transposed_network
 
 MAX_BUSES = 10_000  # the paths from the root take buses squared in memory
@@ -20,15 +22,14 @@ class _UnusableError(Exception):
 def read_pandapower(path: Path) -> NetworkTables:
     """What the file's one external grid supplies, below its transformer if it has one."""
     try:
-        return _network(read_switched_tables(path))
+        return _network(Grid(NetFile(path)))
     except _UnusableError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _network(tables: Tables) -> NetworkTables:
-    loads = tables["loads"]
-    upstream = _feeder_buses(tables, loads)
-    buses = tables["bus"].loc[list(upstream)]
+def _network(grid: Grid) -> NetworkTables:
+    loads, upstream = grid.loads, _feeder_buses(grid)
+    buses = grid.buses.loc[list(upstream)]
     if len(buses) > MAX_BUSES:
         raise _UnusableError(f"the feeder has over {MAX_BUSES:,} buses. Save a part of it.")
     kv = buses["vn_kv"]
@@ -36,7 +37,7 @@ def _network(tables: Tables) -> NetworkTables:
         raise _UnusableError("the feeder's buses do not share one positive vn_kv. Correct them.")
     names = _unique_names(buses["name"], buses.index.astype(str))
 
-    lines = tables["line"]
+    lines = grid.branches[grid.branches["kind"] == LINE].set_index("row")
     lines = lines[lines["from_bus"].isin(upstream) & (lines["from_bus"] != lines["to_bus"])]
     forward = lines["to_bus"].map(upstream) == lines["from_bus"]
     backward = lines["from_bus"].map(upstream) == lines["to_bus"]
@@ -57,15 +58,10 @@ def _network(tables: Tables) -> NetworkTables:
     if not np.isfinite(loads[["load_kw", "load_kvar"]]).all(axis=None):
         raise _UnusableError("some loads have no p_mw or q_mvar. Give every load both.")
 
-    no_zero_sequence = ~(lines["r0_ohm"] + lines["x0_ohm"] > 0)
     branches = lines.assign(
         from_bus=lower.map(upstream).map(names),
         to_bus=lower.map(names),
         kv=kv.iloc[0],
-        r0_ohm=lines["r0_ohm"].mask(no_zero_sequence),
-        x0_ohm=lines["x0_ohm"].mask(no_zero_sequence),
-        conductor=lines["std_type"].map(str, na_action="ignore"),
-        length_m=1e3 * lines["length_km"].astype(float),
     )
     meter_ids = _unique_names(loads["name"], loads.index)
     return transposed_network(
@@ -73,25 +69,21 @@ def _network(tables: Tables) -> NetworkTables:
     )
 
 
-def _feeder_buses(tables: Tables, loads: pd.DataFrame) -> dict[int, int]:
+def _feeder_buses(grid: Grid) -> dict[int, int]:
     """The feeder's buses from the root down, each with the one above it."""
-    sources = set(tables["ext_grid"]["bus"])
+    sources, loads = set(grid.sources), grid.loads
     if len(sources) != 1:
         raise _UnusableError(
             f"external grids supply {len(sources)} buses, and a feeder has one source. "
             "Have exactly one ext_grid in service."
         )
-    lines, trafos = bus_graph(tables["bus"].index, tables["line"]), tables["trafo"]
+    lines, is_line = nx.empty_graph(grid.buses.index), grid.branches["kind"] == LINE
+    lines.add_edges_from(grid.branches.loc[is_line, ["from_bus", "to_bus"]].to_numpy())
+    trafos = grid.branches[~is_line]
     root = sources.pop()
     for _ in range(len(trafos) + 1):
         buses = {root: root} | dict(nx.bfs_predecessors(lines, root))
-        for name in ("trafo3w", "impedance"):
-            if tables[name].filter(like="bus").isin(list(buses)).any(axis=None):
-                raise _UnusableError(
-                    f"a {name} element cannot be simulated. Take it out of service, or put the "
-                    "ext_grid below it."
-                )
-        below = set(trafos["lv_bus"][trafos["hv_bus"].isin(buses)])
+        below = set(trafos["to_bus"][trafos["from_bus"].isin(buses)])
         if not below:
             return buses
         if len(below) > 1 or loads["bus"].isin(buses).any():

@@ -42,7 +42,7 @@ from gridpipe.store.tables import TABLES, Stage, Tables
 Result = TypeVar("Result")
 StageResult = MeterSamples | FirstEstimate | Topology | GridModel
 # These are stored only if they have rows, since an empty table costs time.
-OFTEN_EMPTY = ("supply", "corrections", "unbalance", "head_excess", "earlier", "alerts")
+OFTEN_EMPTY = ("supply", "corrections", "edits", "unbalance", "head_excess", "earlier", "alerts")
 
 
 def encode(stage: Stage, result: StageResult, **properties: Any) -> Tables:

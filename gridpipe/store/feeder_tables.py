@@ -29,7 +29,10 @@ PARTS = {
     "mean_power_va": (["mean_p_kw", "mean_q_kvar"], 1e3),
     "rated_room_w": (["rated_export_kw", "rated_import_kw"], 1e3),
     "compensator_ohm": (["r_ohm", "x_ohm"], 1),
-    "unseen_response": ([f"unseen_{by}_{k}" for by in ("per_kw", "per_v") for k in "123"], 1),
+    "unseen_response": (
+        [f"unseen_{by}_{k}" for by in ("per_kw", "per_kvar", "per_v") for k in "123"],
+        1,
+    ),
     "rated_by": (["rated_export_by", "rated_import_by"], 1),
 }
 ERROR_PARTS = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
@@ -66,6 +69,7 @@ def encode_feeder(stage: Stage, feeder: Feeder) -> tuple[Tables, dict[str, Any]]
         "root_bus": feeder.root_bus,
         "reference_v": feeder.reference_v,
         "rotation": feeder.rotation,
+        "neutral_from_steps": feeder.neutral_from_steps,
         "root_base_v": supply.base_v,
         "root_v": supply.voltage_v,
         "usual_root_v": supply.mean_v,
@@ -103,6 +107,7 @@ def decode_feeder(stage: Stage, tables: Tables, values: Mapping[str, Any]) -> Fe
         taps=tables.get(f"{stage}_taps", feeder.taps),
         switchings=tables.get(f"{stage}_switchings", feeder.switchings),
         devices=_rows(Devices, tables.get(f"{stage}_devices", pd.DataFrame())),
+        neutral_from_steps=values.get("neutral_from_steps", False),
     )
     if f"{stage}_impedance_errors" in tables:
         errors = tables[f"{stage}_impedance_errors"][ERROR_PARTS]

@@ -13,14 +13,17 @@ import pandas as pd
 
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
 from gridpipe.network.levels import nominal_voltage
+from gridpipe.records.tree import Records, bus_table
 from gridpipe.store.tables import TABLES, Tables
 
 Stored = tuple[Tables, dict[str, Any]]
 
 
-def migrate_records(buses: pd.DataFrame) -> pd.DataFrame:
-    """Format 2 kept nothing above a feeder's root."""
-    return buses if "is_supply" in buses else buses.assign(is_supply=False, shared=False)
+def migrate_records(buses: pd.DataFrame, meters: pd.DataFrame) -> Records:
+    """Format 2 kept nothing above a feeder's root, and no surveys, controls or phases."""
+    return Records(
+        bus_table(buses), meters if "phase" in meters else meters.assign(phase="", verified=False)
+    )
 
 
 def migrate_model(tables: Tables, properties: Mapping[str, Any]) -> Stored:
@@ -30,6 +33,9 @@ def migrate_model(tables: Tables, properties: Mapping[str, Any]) -> Stored:
         stored = _from_format_1(*stored)
     if "grid_model_branches" not in tables:
         stored = _from_format_2(*stored)
+    if (listed := tables.get("grid_model_corrections")) is not None and "number" not in listed:
+        listed = listed.assign(x=np.nan, y=np.nan, number=range(1, len(listed) + 1))
+        stored = stored[0] | {"grid_model_corrections": listed}, stored[1]
     return stored
 
 

@@ -20,6 +20,7 @@ from gridpipe.model.tables import (
     ZERO_SEQUENCE_COLUMNS,
 )
 from gridpipe.records.corrections import CORRECTION_COLUMNS
+from gridpipe.records.edits import Edit
 from gridpipe.records.tree import BUS_COLUMNS, SUPPLY_COLUMNS
 
 Stage = Literal[
@@ -45,9 +46,9 @@ _NAMES_BY_TYPE = {
     "from_bus to_bus bus conductor solver_status flags stage kind name message json "
     "transformer_id recorded_transformer line_id status recorded_from_bus recorded_bus recorded "
     "learned rated_export_by rated_import_by export_limited_by import_limited_by power_labels "
-    "signal phase_order",
-    pa.int64(): "layer phases rows terminal draw",
-    pa.bool_(): "is_head between_phases metered passed blocking is_high is_supply shared",
+    "signal phase_order crs verified_transformer",
+    pa.int64(): "layer phases rows terminal draw number",
+    pa.bool_(): "is_head between_phases metered passed blocking is_high is_supply shared verified",
     pa.timestamp("us", "UTC"): "timestamp since",
 }
 COLUMN_TYPES = {name: kind for kind, names in _NAMES_BY_TYPE.items() for name in names.split()}
@@ -92,7 +93,7 @@ TABLES = {
     ),
     "raw_conductors": StoredTable("raw_meter_readings", "name rx_ratio r_ohm_per_km"),
     "raw_records": StoredTable("raw_meter_readings", " ".join(BUS_COLUMNS)),
-    "raw_record_meters": StoredTable("raw_meter_readings", "meter_id bus"),
+    "raw_record_meters": StoredTable("raw_meter_readings", "meter_id bus phase verified"),
     "synthetic_branches": StoredTable("raw_meter_readings", f"from_bus to_bus kv {_IMPEDANCES}"),
     "synthetic_terminals": StoredTable(
         "raw_meter_readings", "meter_id bus phase load_kw load_kvar"
@@ -168,6 +169,7 @@ TABLES = {
     "grid_model_branches": StoredTable("grid_model", f"from_bus to_bus {_IMPEDANCES}"),
     "grid_model_supply_branches": StoredTable("grid_model", f"from_bus to_bus {_IMPEDANCES}"),
     "grid_model_corrections": StoredTable("grid_model", " ".join(CORRECTION_COLUMNS)),
+    "grid_model_edits": StoredTable("grid_model", " ".join(Edit._fields)),
     "grid_model_alerts": StoredTable("grid_model", " ".join(ALERT_COLUMNS)),
     "grid_model_extremes": StoredTable(
         "grid_model", "meter_id channel is_high timestamp voltage_v p_kw q_kvar"

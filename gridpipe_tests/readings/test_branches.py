@@ -5,7 +5,9 @@ from click.testing import CliRunner
 
 from gridpipe.cli import main
 from gridpipe.errors import InputError
-from gridpipe.readings import ReadOptions, read_branches
+from gridpipe.readings import ReadOptions
+from gridpipe.readings.tables.branches import branch_rows
+from gridpipe.readings.tables.table import Table
 from gridpipe_tests.readings.samples import remedies, write
 
 CLEAN = {"r_ohm": 0.02, "x_ohm": 0.008, "length_m": 100.0}
@@ -14,9 +16,8 @@ CLEAN = {"r_ohm": 0.02, "x_ohm": 0.008, "length_m": 100.0}
 def branches(tmp_path, header, *rows, **settings):
     ends = ["a,b", "b,c", "c,a"]
     lines = [f"from,to,{header}", *(r if r[0] == "," else f"{ends.pop(0)},{r}" for r in rows)]
-    return read_branches(
-        write(tmp_path / "b.csv", "\n".join(lines)), options=ReadOptions(**settings)
-    )
+    path = write(tmp_path / "b.csv", "\n".join(lines))
+    return branch_rows(Table(path, "records", ReadOptions(**settings)), None)
 
 
 @pytest.mark.parametrize(

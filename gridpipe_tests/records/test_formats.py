@@ -13,7 +13,7 @@ from gridpipe.compare.records import compare_records
 from gridpipe.exchange.export import export_model
 from gridpipe.readings import ReadOptions
 from gridpipe.records import formats
-from gridpipe.records.formats.opendss import from_opendss
+from gridpipe.records.formats import opening
 from gridpipe.simulation import Scenario, build_feeder, simulate
 from gridpipe.simulation.script import circuit_script
 from gridpipe_tests.true_model import (
@@ -62,7 +62,7 @@ CODES = "New Linecode.Raven r1=0.5 x1=0.4 r0=1 x0=1.5 units=km normamps=230\n"
 @pytest.fixture
 def in_this_process(monkeypatch):
     """Which saves a second for each script."""
-    monkeypatch.setattr(formats, "read_opendss", lambda path: from_opendss(path, len))
+    monkeypatch.setattr(opening, "in_own_process", lambda work, *given: work(*given, len))
 
 
 def read(path):

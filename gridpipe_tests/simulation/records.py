@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.simulation.feeder import TrueFeeder
+from gridpipe.simulation.scoring import Scorecard, branch_labels
 
 OHMS = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
 
@@ -65,3 +66,13 @@ def write_records(feeder: TrueFeeder, folder: Path) -> Path:
     customers = feeder.terminals.query("not is_head")
     customers[["meter_id", "bus", "phase"]].to_csv(folder / "meters.csv", index=False)
     return folder / "branches.csv"
+
+
+def can_show(simulation, meter_id: str, recorded_bus: str) -> bool:
+    """Whether a visible branch that it shares with others parts its true place from that bus."""
+    scorecard, tree = Scorecard(None, simulation), simulation.feeder.tree
+    true_bus = scorecard.customers["bus"][meter_id]
+    between = np.not_equal(*tree.paths[tree.index([true_bus, recorded_bus])])
+    labels = branch_labels(scorecard.true_feeds)[between & (scorecard.true_feeds.sum(axis=0) > 1)]
+    has_voltage = simulation.readings.query("meter_id == @meter_id")["voltage_v"].notna().any()
+    return has_voltage and labels.isin(scorecard.visible).any()

@@ -9,7 +9,12 @@ from scipy import sparse
 
 from gridpipe.arrays import Floats
 from gridpipe.likelihood.fitting.joint import Posterior, joint_step
-from gridpipe.likelihood.fitting.stepwise import TreeFit, sizes_and_directions, with_new_source
+from gridpipe.likelihood.fitting.stepwise import (
+    TreeFit,
+    fit_sizes,
+    sizes_and_directions,
+    with_new_source,
+)
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.jacobian import Moments
 from gridpipe.likelihood.model.linearised import Linearised, linearise
@@ -88,7 +93,7 @@ class Fit:
             evidence = abs(clearest @ solution[own]) + TINY
             variance[branch] = size[branch] ** 2 / evidence or variance[branch]
             to_sizes[branch, own] = clearest * np.sqrt(variance[branch] / evidence)
-        return TreeFit(
+        tree = TreeFit(
             estimate=self.estimate,
             moments=system.moments,
             prior=prior,
@@ -102,6 +107,11 @@ class Fit:
                 system.normal_with(new), ((0, len(covariance) - count), (0, 0))
             ),
             pull=prior.recorded.pull(self.estimate, self.estimate.feeds, direction, size),
+        )
+        if not len(prior.recorded.keys):
+            return tree
+        return tree.with_variance(
+            variance, fit_sizes(self.estimate, system.moments, prior).variance
         )
 
 

@@ -6,7 +6,7 @@ the sweep operator of stepwise regression gives at the cost of a rank-one update
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,6 +106,11 @@ class TreeFit:
         """(branches,). The source always has an impedance, so that is never worth dropping."""
         cost = self.prior.branch_cost(self.estimate.feeds) + self.pull.cost
         return np.where(self.estimate.is_source, -np.inf, cost)
+
+    def with_variance(self, variance: Floats, before: Floats) -> "TreeFit":
+        """A record is part of the `evidence`, and its cost has to cancel that part as before."""
+        pull = replace(self.pull, cost=self.pull.cost * np.minimum(before / variance, 1))
+        return replace(self, variance=variance, pull=pull)
 
     def typical(self, feeds: Bools) -> Complexes:
         return self.prior.typical(self.estimate, feeds)

@@ -144,6 +144,7 @@ class PhaseRecords:
     undeclared: on one phase or on all three, for the readings to decide.
     may_shift: it can be behind a delta-wye bank, on a feeder that has other levels too.
     shifts: it is expected to be, as its primary is of a kind that has no neutral.
+    verified: a survey has confirmed its recorded phase.
     turns: the rows of TURNED that the banks may have.
     """
 
@@ -154,6 +155,7 @@ class PhaseRecords:
     between: Bools
     may_shift: Bools
     shifts: Bools
+    verified: Bools
     turns: tuple[int, ...] = (0, 1)
 
     @classmethod
@@ -176,7 +178,8 @@ class PhaseRecords:
         may_shift = (beside_split_phase | below_primary) & np.isin(base_v, LOW_V) & ~split & ~head
         may_shift &= single | undeclared
         shifts = may_shift & below_primary & (not is_american(base_v.max()))
-        return cls(recorded, fixed, single, undeclared, between, may_shift, shifts)
+        verified = channels["verified"].to_numpy(bool) & (channels["channel"] == "").to_numpy()
+        return cls(recorded, fixed, single, undeclared, between, may_shift, shifts, verified)
 
     def pooled(
         self, groups: list[Ints], movable: Bools, phase: Ints, between: Bools
@@ -201,6 +204,7 @@ class PhaseRecords:
             between,
             may_shift,
             shifts & movable,
+            np.array([len(group) == 1 for group in groups]) & self.verified[first],
             self.turns,
         )
 

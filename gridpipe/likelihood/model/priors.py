@@ -35,7 +35,7 @@ POWER_FACTOR_SPREAD = 0.4  # of a load's tan(phi) where it is assumed, as a shar
 SOURCE_RATIOS = np.pad([2.0], (0, z.COORDINATES - 2))
 SOURCE_SPREADS = np.pad([2.0, 0.3, 1.0], (0, z.COORDINATES - 4), constant_values=0.1)
 HELD_SPREAD = 1e-3  # holds a ratio that the readings cannot show
-RECORD_IS_RIGHT = 0.8
+RECORD_IS_RIGHT, SURVEY_IS_RIGHT = 0.8, 0.9999
 
 
 def expected_ratios(x_over_r: float) -> Floats:
@@ -195,8 +195,8 @@ class Prior:
         turned = TURNED[:, records.recorded, None] == CONNECTIONS
         turned &= (records.may_shift & (records.recorded != ALL_PHASES))[:, None]
         right = (records.recorded[:, None] == CONNECTIONS) | turned
-        odds = RECORD_IS_RIGHT / ((1 - RECORD_IS_RIGHT) / 2)
-        cost = -2 * np.log(odds) * (right & (records.single[:, None]))
+        chance = np.where(records.verified, SURVEY_IS_RIGHT, RECORD_IS_RIGHT)[:, None]
+        cost = -2 * np.log(chance / ((1 - chance) / 2)) * (right & (records.single[:, None]))
         possible = records.undeclared[:, None] | (
             records.single[:, None] & (CONNECTIONS != ALL_PHASES)
         )

@@ -4,7 +4,7 @@ It can be wrong in three ways. There may be no branch, a neighbouring set of met
 that has it, or any one meter may really be on its other side. Such a neighbouring set is a rival.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import comb, erfcx, expit, logit, softmax
@@ -115,7 +115,7 @@ def with_model_error(fit: TreeFit, share: float, scatter: float) -> TreeFit:
     beside = np.append(size[parent], 0)
     np.maximum.at(beside, parent, size[:-1])
     further = (share * beside[:-1]) ** 2 + snapshot_variance(fit.estimate, fit.size, scatter)
-    return replace(fit, variance=fit.variance + further)
+    return fit.with_variance(fit.variance + further, fit.variance)
 
 
 def branch_confidence(fit: TreeFit, placement: PlacementCosts) -> Floats:

@@ -85,7 +85,7 @@ def finish_tree(fit: Fit, whole_feeder: bool) -> FinishedTree:
         fresh = _fresh_tree(fit, fit.prior)
         second = iterate(fresh, fit.prior, fit.linear, weighting=Linearised.annealed, search=last)
         fit = _better(fit, second)
-    return _merge_doubtful(fit)
+    return merge_doubtful(fit)
 
 
 def search_step(
@@ -150,7 +150,7 @@ def _better(*fits: Fit) -> Fit:
     )
 
 
-def _merge_doubtful(fit: Fit) -> FinishedTree:
+def merge_doubtful(fit: Fit) -> FinishedTree:
     """A clear branch stays however doubtful, since leaving it out would misplace its impedance."""
     moments, scatter = fit.linear.moments, fit.snapshot_scatter
     imperfect = fit.estimate.phasing.unbalanced and fit.linear.as_estimated().lacks_fit

@@ -259,7 +259,7 @@ class Learning:
             return None
         tables = self.store.tables("raw_meter_readings", "raw_records", "raw_record_meters")
         meters = tables.get("raw_record_meters", TABLES["raw_record_meters"].empty())
-        return Records(migrate_records(tables["raw_records"]), meters)
+        return migrate_records(tables["raw_records"], meters)
 
     @property
     def library(self) -> Library:

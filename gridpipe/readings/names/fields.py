@@ -53,6 +53,7 @@ _PHASE = Field(
     r"(recorded|connected|connection|gis|service|supply|meter)?phase"
     rf"(id|code|label|name|recorded|onrecord|connection|abc|{_COUNT})?|phasing|fase|aussenleiter"
 )
+_VERIFIED = Field("(is|field)?(verified|surveyed)")
 _AXES = {"x": "x|lon|long|longitude|easting", "y": "y|lat|latitude|northing"}
 
 # A header stands for the first field that it fits: "is_feeder_head" names no feeder.
@@ -76,6 +77,7 @@ FIELDS = {
         "fuse_a": Field("(main|service)?(fuse|sicherung)(size|rating)?", "a"),
         "valid_from": Field("(valid|effective)(from|since)(date)?|gultig(ab|von)"),
         "valid_to": Field("(valid|effective)(to|until)(date)?|gultigbis"),
+        "verified": _VERIFIED,
         "latitude": Field("lat"),
         "longitude": Field("lon|lng|long"),
         "x_m": Field("x|easting"),
@@ -104,7 +106,7 @@ FIELDS = {
     "records": {
         "from_bus": Field(f"(from|start|upstream|parent|von){_BUS}|(bus|node)(1|from|a)|fbus"),
         "to_bus": Field(f"(to|end|downstream|child|nach){_BUS}|(bus|node)(2|to|b)|tbus"),
-        "bus": Field(),
+        "bus": Field("node(id|name)?"),
         "length_m": Field("(line|cable|section|segment|shape)?(length|len|lange|laenge)|l", "m"),
         "length_unit": Field("(length)?units?|uom|einheit"),
         **_impedance("r", _R, "ohm", "ohm_per_km"),
@@ -117,6 +119,11 @@ FIELDS = {
         ),
         "rating_a": Field("rating|ampacity|maxi|imax|ratedcurrent|norm", "a"),
         "rating_kva": Field("rating|sn|ratedpower|", "kva"),
+        "capacitor_kvar": Field(),
+        "set_point_v": Field(),
+        "band_v": Field(),
+        "verified": _VERIFIED,
+        "transformer_id": Field("(transformer|xfmr|trafo)(id|no|nr)?"),
         "df": Field("derating(factor)?"),
         "base_v": Field("base", "v"),
         "in_service": Field(
@@ -124,8 +131,8 @@ FIELDS = {
             "|service|lifecycle)?(status|state|position)|zustand"
         ),
         "is_open": Field("(is)?(normally|normal)?(open|outofservice|abandoned)"),
-        "line_id": Field("(line|branch|segment|section)(id|name)?"),
-        "name": Field(),
+        "line_id": Field("(line|branch|segment|section)(id|name)?|(asset|facility)(id|no)"),
+        "name": Field("id"),
         "kind": Field("(element|asset|branch)?(type|kind)"),
         "conductor": Field(_CONDUCTOR),
         **{

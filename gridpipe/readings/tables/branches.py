@@ -10,16 +10,18 @@ from gridpipe.network.network import LINE, REGULATOR, TRANSFORMER
 from gridpipe.readings.cells.labels import lost_zeros
 from gridpipe.readings.cells.numbers import number_parts
 from gridpipe.readings.faults import Settings, quoted
-from gridpipe.readings.files.listing import PathLike
 from gridpipe.readings.names.fields import UNITS, find_unit
 from gridpipe.readings.names.words import NO, YES, name_phases, squash, whole_word
-from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.tables.table import Show, Table, TableColumn
 
 _SYMBOLS = ("r", "x", "r0", "x0")
+_FIGURES = (
+    "rating_a", "rating_kva", "base_v", "from_x", "from_y", "to_x", "to_y", "capacitor_kvar",
+    "set_point_v", "band_v",
+)  # fmt: skip
 _KINDS = {
     LINE: "line|cable|kabel|overhead(line)?|underground",
-    TRANSFORMER: "transformer|trafo|xfmr",
+    TRANSFORMER: "transformer|trafo|xfmr|substation|source",
     REGULATOR: "(voltage)?regulator",
 }
 # With the statuses of gridpipe's own branches.csv.
@@ -37,46 +39,41 @@ _TELLING = re.compile(
     r"ohm|imped|resist|react|widerst|^[rxz][01]?(pu|percent|$)|length|l[aä]e?nge|paralle|circuits"
     r"|runs|factor|multipl|status|state$|open"
 )
-_HARMLESS = re.compile(r"[rx]0?std.*|(n|no|num)?(of)?(phases|cores|wires)|layer|verified|id")
+_HARMLESS = re.compile(
+    r"[rx]0?std.*|(n|no|num)?(of)?(phases|cores|wires)|layer|correction|(f|g|object)?id"
+)
 
 
-def read_branches(
-    source: pd.DataFrame | PathLike, *, options: ReadOptions, show: Show | None = None
-) -> pd.DataFrame:
+def branch_rows(table: Table, show: Show | None, drawn_m: Floats | None = None) -> pd.DataFrame:
     """A row for each of the file's, in the columns and units that docs/records.md gives.
 
     Impedances and ratings are those of one of the `parallel` units. Rows that are not `in_service`
-    are kept.
+    are kept. drawn_m: the lengths of a GIS's lines, which need no buses.
     """
-    table = Table(source, "records", options)
-    for field, other in (("to_bus", "bus"), ("line_id", "name")):
-        for column in table.having(other):
-            column.field = field if len(table.having(field)) == 0 else ""
-    table.require("from_bus", "to_bus")
+    _stand_in(table, to_bus="bus", line_id="name")
+    if drawn_m is None:
+        table.require("from_bus", "to_bus")
     ids = ("feeder_id", "from_bus", "to_bus", "meter_id")
     rows = pd.DataFrame({name: table.ids(name) for name in ids}, dtype=object)
     for name in ("line_id", "conductor"):
         rows[name] = [cell or None for cell in table.column(name).cells]
-    rows["kind"] = [
-        next((kind for kind, words in _KINDS.items() if re.fullmatch(words, squash(cell))), None)
-        for cell in table.text("kind")
-    ]
+    rows["kind"] = _kinds(table)
     rows["in_service"] = closed = _in_service(table)
     rows["length_m"] = _lengths(table)
+    if drawn_m is not None:
+        rows["length_m"] = rows["length_m"].fillna(pd.Series(drawn_m))
+    rows["verified"] = np.array(table.truths("verified"), bool)
     for symbol in _SYMBOLS:
         rows[f"{symbol}_ohm"] = _ohms(table, symbol, rows["length_m"].to_numpy(), closed)
     rows["parallel"] = np.nan_to_num(table.numbers("parallel", positive=True), nan=1.0)
-    for name in ("rating_a", "rating_kva", "base_v", "from_x", "from_y", "to_x", "to_y"):
+    for name in _FIGURES:
         rows[name] = table.numbers(name)
-    rows[["rating_a", "rating_kva"]] *= np.nan_to_num(table.numbers("df", positive=True), nan=1.0)[
-        :, None
-    ]
+    derating = np.nan_to_num(table.numbers("df", positive=True), nan=1.0)
+    rows[["rating_a", "rating_kva"]] *= derating[:, None]
     if squash(table.column("rating_a").header) == "rating":
         table.ask_unit("rating_a", ["rating_a", "rating_kva"])
-    phases = name_phases(cells := table.text("phase"))
-    table.check("phase", lambda c: f"{c!r} is no phase such as A" * (phases.get(c, "") is None))
-    rows["phase"] = [phase if (phase := phases[cell]) in ("A", "B", "C") else "" for cell in cells]
-    for name in ("from_bus", "to_bus"):
+    rows["phase"] = _phases(table)
+    for name in ("from_bus", "to_bus") if drawn_m is None else ():
         table.fault(name, np.where(closed & (rows[name] == ""), "must name a bus", ""))
     for column in table.columns:
         if column.field in ("", "kind") and not column.is_declared:
@@ -84,6 +81,42 @@ def read_branches(
     table.notes += lost_zeros([*rows["from_bus"], *rows["to_bus"]])
     table.finish(show)
     return rows
+
+
+def point_rows(table: Table, show: Show | None) -> pd.DataFrame:
+    """Likewise for a GIS's service points and transformers. `kind` is "" where it is not given."""
+    _stand_in(table, line_id="name")
+    rows = pd.DataFrame({n: table.ids(n) for n in ("feeder_id", "bus", "meter_id")}, dtype=object)
+    names = zip(table.column("line_id").cells, table.column("transformer_id").cells, strict=True)
+    rows = rows.assign(
+        line_id=[own or of_transformer or None for own, of_transformer in names],
+        kind=[kind or "" for kind in _kinds(table)],
+        phase=_phases(table),
+        rating_kva=table.numbers("rating_kva"),
+        verified=np.array(table.truths("verified"), bool),
+        in_service=_in_service(table),
+    )
+    table.finish(show)
+    return rows
+
+
+def _stand_in(table: Table, **others: str) -> None:
+    for field, other in others.items():
+        for column in table.having(other):
+            column.field = field if len(table.having(field)) == 0 else ""
+
+
+def _kinds(table: Table) -> list[str | None]:
+    return [
+        next((kind for kind, words in _KINDS.items() if re.fullmatch(words, squash(cell))), None)
+        for cell in table.text("kind")
+    ]
+
+
+def _phases(table: Table) -> list[str]:
+    phases = name_phases(cells := table.text("phase"))
+    table.check("phase", lambda c: f"{c!r} is no phase such as A" * (phases.get(c, "") is None))
+    return [phase if (phase := phases[cell] or "") in ("A", "B", "C") else "" for cell in cells]
 
 
 def _is_closed(label: str, field: str) -> bool | None:
@@ -139,7 +172,7 @@ def _lengths(table: Table) -> Floats:
 def _ohms(table: Table, symbol: str, metres: Floats, closed: Bools) -> Floats:
     whole, per_km = f"{symbol}_ohm", f"{symbol}_ohm_per_km"
     table.ask_unit(whole, [whole, per_km, f"{symbol}_mohm", f"{symbol}_ohm_per_mile"])
-    if table.having(per_km) and not (table.having(whole) or table.having("length_m")):
+    if table.having(per_km) and not (table.having(whole) or np.isfinite(metres).any()):
         column = table.column(per_km)
         cause = f"{column.header!r} is per length, and there is no column length_m. Add one"
         answers = {"the wiring alone will do": table.means(column, "ignore")}

@@ -8,12 +8,12 @@ import pandas as pd
 
 from gridpipe.arrays import Floats
 from gridpipe.errors import InputError
-from gridpipe.readings.cells.labels import is_missing, lost_zeros
+from gridpipe.readings.cells.labels import lost_zeros
 from gridpipe.readings.faults import Faults, quoted
 from gridpipe.readings.files.listing import PathLike
 from gridpipe.readings.names.fields import HEAD_ROLE
 from gridpipe.readings.names.headers import find_measure, find_role
-from gridpipe.readings.names.words import NO, YES, name_phases, squash, whole_word
+from gridpipe.readings.names.words import name_phases, squash, whole_word
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.plan.planning import ReadingSources
 from gridpipe.readings.reading import first_ids
@@ -23,12 +23,11 @@ from gridpipe.readings.tables.table import Show, Table
 # No supply lies outside these, so such a `nominal_v` is in kV or per unit, or a mistake.
 NOMINAL_RANGE_V = (40, 100_000)
 METRES_PER_DEGREE = 111_195
-_TRUTHS = dict.fromkeys(YES | {"head"}, True) | dict.fromkeys(NO, False)
 _PHASE_COUNTS = {
     1: r"(1|one|single|mono|ein)(p|ph|phase|phasig|fase|fasico)?",
     3: r"(3|three|tri|drei|poly)(p|ph|phase|phasig|fase|fasico)?|abcn?|rst|r[yw]b|l1l2l3",
 }
-_KEYS, _PLACE = ["feeder_id", "meter_id", "valid_from", "valid_to"], ["bus", "x_m", "y_m"]
+_KEYS, _PLACE = ["feeder_id", "meter_id", "valid_from", "valid_to"], ["bus", "x_m", "y_m", "x", "y"]
 
 
 def read_meters(
@@ -42,7 +41,7 @@ def read_meters(
 ) -> pd.DataFrame:
     """`feeder_id` ("" if not given), `meter_id`, `is_head` (NA), `phases` (0), `phase` (""),
     `transformer_id` (""), `nominal_v` and `fuse_a` (NaN), `valid_from` and `valid_to` (NaT),
-    `bus` (""), `x_m` and `y_m` (NaN).
+    `verified` (false), `bus` (""), `x_m` and `y_m` (NaN), and those two as given: `x` and `y`.
 
     A row holds for valid_from <= t < valid_to, in UTC. A meter's periods do not overlap.
     readings, known: where several columns have IDs, the meters of these readings, or these, decide.
@@ -63,14 +62,16 @@ def read_meters(
     rows["transformer_id"] = np.array(table.text("transformer_id"), object)
     rows["nominal_v"], rows["fuse_a"] = _nominal_voltages(table), _fuses(table)
     rows = rows.join(read_periods(table))
-    rows["bus"], (rows["x_m"], rows["y_m"]) = np.array(table.ids("bus"), object), _places(table)
+    rows["verified"] = np.array(table.truths("verified"), bool)
+    rows["bus"] = np.array(table.ids("bus"), object)
+    rows[_PLACE[1:]] = _places(table).T
 
     is_other = rows.duplicated(_KEYS) & ~rows.duplicated(rows.columns.drop(_PLACE))
     table.fault("meter_id", np.where(is_other, "is listed above with other details. Keep one", ""))
     table.notes += lost_zeros(rows["meter_id"]) or _short_ids(set(rows["meter_id"]))
     table.finish(show)
     rows = rows.drop_duplicates()
-    rows.loc[rows.duplicated(_KEYS, keep=False), _PLACE] = ["", np.nan, np.nan]  # two places
+    rows.loc[rows.duplicated(_KEYS, keep=False), _PLACE] = ["", *[np.nan] * 4]  # two places
     rows = rows.drop_duplicates(_KEYS, ignore_index=True)
     rows.attrs = {"notes": table.notes} if table.notes else {}
     return rows
@@ -122,11 +123,7 @@ def _short_ids(meters: set[str]) -> list[str]:
 def _heads(table: Table) -> list[bool | None]:
     if not table.having("is_head"):
         return [bool(HEAD_ROLE.fullmatch(squash(role))) or None for role in table.text("role")]
-    cells = table.column("is_head").cells
-    heads = {cell: _TRUTHS.get(whole_word(cell)) for cell in set(cells)}
-    wrong = {cell for cell, head in heads.items() if head is None and not is_missing(cell)}
-    table.check("is_head", lambda cell: f"{cell!r} is neither true nor false" * (cell in wrong))
-    return [heads[cell] for cell in cells]
+    return table.truths("is_head", ["head"])
 
 
 def _phase_count(cell: str) -> int | None:
@@ -182,13 +179,13 @@ def _fuses(table: Table) -> Floats:
 
 
 def _places(table: Table) -> Floats:
-    """x and y in metres. Most uses need none, so one that is no number is only left out."""
+    """x and y in metres, and as given. Most uses need none, so a wrong one is only left out."""
     faults, table.faults = table.faults, Faults()
-    x, y = table.numbers("x_m"), table.numbers("y_m")
+    x, y = given = table.numbers("x_m"), table.numbers("y_m")
     if table.having("latitude") and table.having("longitude"):
-        latitude = table.numbers("latitude")
+        longitude, latitude = given = table.numbers("longitude"), table.numbers("latitude")
         east = METRES_PER_DEGREE * np.cos(np.radians(pd.Series(latitude).median()))
-        x, y = east * table.numbers("longitude"), METRES_PER_DEGREE * latitude
+        x, y = east * longitude, METRES_PER_DEGREE * latitude
     table.notes += [f"{line} It was left out." for line in table.faults.lines()[:1]]
     table.faults = faults
-    return np.where(~np.isnan(x + y) & ((x != 0) | (y != 0)), [x, y], np.nan)
+    return np.where(~np.isnan(x + y) & ((x != 0) | (y != 0)), [x, y, *given], np.nan)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gridpipe.arrays import Floats
+from gridpipe.arrays import Floats, Ints
 from gridpipe.errors import InputError
 from gridpipe.readings.cells.labels import clean_label, id_fault, is_missing, is_total
 from gridpipe.readings.cells.numbers import find_decimal, number_parts, read_numbers
@@ -19,7 +19,7 @@ from gridpipe.readings.files.opening import Opener
 from gridpipe.readings.files.scratch import Scratch
 from gridpipe.readings.files.sheets import HEAD_ROWS, Row, Sheet, frame_sheet
 from gridpipe.readings.names.fields import FIELDS, UNITS, field_meaning, find_field, find_unit
-from gridpipe.readings.names.words import squash
+from gridpipe.readings.names.words import NO, YES, name_phases, squash, whole_word
 from gridpipe.readings.options import ReadOptions
 from gridpipe.readings.plan.draft import Explanation, Refusal, draft
 from gridpipe.readings.plan.summary import encoding_note
@@ -50,9 +50,19 @@ class Table:
     """kind: a key of `FIELDS`, such as "meters". Faults are collected until `finish` is called.
 
     Of a workbook, the sheet that has most of its fields is read.
+
+    name: of a DataFrame, for messages. whole: keep all of the file's rows as `source_rows`.
     """
 
-    def __init__(self, source: pd.DataFrame | PathLike, kind: str, options: ReadOptions) -> None:
+    def __init__(
+        self,
+        source: pd.DataFrame | PathLike,
+        kind: str,
+        options: ReadOptions,
+        *,
+        name: str = "The DataFrame",
+        whole: bool = False,
+    ) -> None:
         self.kind, self.faults, self.notes = kind, Faults(), list[str]()
         # What `keep` and a strict table's "ignore" say of a plain header is meant for readings.
         columns = {k: m for k, m in options.columns.items() if ": " in k or m != "ignore"}
@@ -60,8 +70,10 @@ class Table:
         columns = columns if options.strict else options.columns
         self.options = options.having(columns=columns, keep=keep, strict=False).for_file(kind)
         with Scratch() as scratch:
-            sheet, header, rows = self._find_header(_open(source, scratch, options))
-            self.name, self._separator = sheet.name, sheet.found.get("separator", "")
+            sheet, header, rows = self._find_header(_open(source, name, scratch, options))
+            self.name, self.tab = sheet.name, sheet.tab
+            self.separator = sheet.found.get("separator", "")
+            self.source_rows = list(sheet.rows()) if whole else []
             self._rows = self._data(header, rows)
         self.columns = [self._planned(name, place) for place, name in enumerate(header)]
         used = [column for column in self.columns if column.field]
@@ -75,6 +87,20 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def row_numbers(self) -> Ints:
+        """As a user sees them in the file."""
+        return np.array([number for number, _ in self._rows], np.int64)
+
+    @property
+    def decimal(self) -> str:
+        return self._number_options.decimal or "."
+
+    def spelled_phase(self, phase: str) -> str:
+        """As the column of phases has it, if it does."""
+        names = name_phases(self.column("phase").labels)
+        return min((label for label, name in names.items() if name == phase), default=phase)
 
     def _field(self, header: str) -> tuple[str, str]:
         """With its unit. A meaning that is for another kind of file says nothing here."""
@@ -95,6 +121,7 @@ class Table:
             places, key=lambda p: len({self._field(h)[0] for h in heads[p[0]][p[1]]} - {""})
         )
         header, below = [*heads[sheet][at:], []][:2]
+        self.header_number = [*sheet.head()[at:], (0, [])][0][0]
         units = ["" if is_missing(cell.strip("[]()")) else cell for cell in below]
         joined = list(map(self._with_unit, header, [*units, *[""] * len(header)]))
         is_known = any(self._field(name)[0] for name in joined) or (any(joined) and not units[0])
@@ -131,7 +158,7 @@ class Table:
             if "".join(row[width:]).strip():
                 cause = f"has more fields than the header's {width}. Quote its text"
                 self.faults.messages.append(f"{place}: {cause}.")
-            elif self._separator and row[-1].count("\n") > 1 and self._separator in row[-1]:
+            elif self.separator and row[-1].count("\n") > 1 and self.separator in row[-1]:
                 self.faults.messages.append(f"{place}: a quote is opened and not closed. Close it.")
             elif all(cells[at].casefold() in (labels or ()) for at, labels in kept):
                 data.append((number, cells))
@@ -179,9 +206,9 @@ class Table:
         """`decimal` may be meant for the readings, so what this table shows comes first."""
         names = ("id", "bus", "name", "conductor", "valid_from", "valid_to")
         figures = (c for c in self.columns if c.field and not c.field.endswith(names))
-        decimal = find_decimal((n for c in figures for n in c.cells[:HEAD_ROWS]), self._separator)
+        decimal = find_decimal((n for c in figures for n in c.cells[:HEAD_ROWS]), self.separator)
         return self.options.having(
-            decimal=decimal or self.options.decimal, separator=self._separator
+            decimal=decimal or self.options.decimal, separator=self.separator
         )
 
     def numbers(self, field: str, *, positive: bool = False) -> Floats:
@@ -208,6 +235,15 @@ class Table:
             ),
         )
         return np.where(is_wrong, np.nan, values * size)
+
+    def truths(self, field: str, also: Collection[str] = ()) -> list[bool | None]:
+        """None where a cell is empty. also: further words for true."""
+        cells, words = self.column(field).cells, dict.fromkeys([*YES, *also], True)
+        words |= dict.fromkeys(NO, False)
+        truth = {cell: words.get(whole_word(cell)) for cell in set(cells)}
+        wrong = {cell for cell, value in truth.items() if value is None and not is_missing(cell)}
+        self.check(field, lambda cell: f"{cell!r} is neither true nor false" * (cell in wrong))
+        return [truth[cell] for cell in cells]
 
     def check(self, field: str, cause: Callable[[str], str]) -> None:
         """cause: what is wrong with a cell, or ""."""
@@ -253,9 +289,11 @@ class Table:
             show(explanation)
 
 
-def _open(source: pd.DataFrame | PathLike, scratch: Scratch, options: ReadOptions) -> list[Sheet]:
+def _open(
+    source: pd.DataFrame | PathLike, name: str, scratch: Scratch, options: ReadOptions
+) -> list[Sheet]:
     if isinstance(source, pd.DataFrame):
-        return [frame_sheet(source, "The DataFrame")]
+        return [frame_sheet(source, name)]
     files = [f for packed in list_files(source) for f in Unpacking(packed, scratch.folder).files()]
     if len(files) != 1:
         raise InputError(f"{source}: holds {len(files)} files. Name one of them.")

@@ -32,7 +32,7 @@ def model_records(
 ) -> RecordsFile:
     """branches: with `placeholders`, the values that gridpipe's own exports made up.
 
-    loads: METER_COLUMNS. coordinates: `x, y` by bus.
+    loads: `meter_id, bus, phase`. coordinates: `x, y` by bus.
     """
     listed = [str(text).split(";") for text in branches["placeholders"]]
     branches = branches.reindex(columns=BRANCH_COLUMNS).reset_index(drop=True)
@@ -42,5 +42,8 @@ def model_records(
     for end in ("from", "to"):
         places = coordinates.reindex(branches[f"{end}_bus"])
         branches[[f"{end}_x", f"{end}_y"]] = places.to_numpy(float)
-    branches, meters = branches.assign(feeder_id=""), loads[METER_COLUMNS].assign(feeder_id="")
+    branches, meters = (
+        branches.assign(feeder_id=""),
+        loads.assign(verified=False)[METER_COLUMNS].assign(feeder_id=""),
+    )
     return RecordsFile(str(path), branches, meters, frozenset(sources), aliases)

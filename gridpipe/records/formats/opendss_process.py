@@ -5,22 +5,25 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 from gridpipe.errors import InputError
-from gridpipe.records.file import RecordsFile
-from gridpipe.records.formats.opendss import from_opendss
 
 # Many times what a model of 10,000 buses takes.
 TIMEOUT_S = 300
+Result = TypeVar("Result")
 
 
-def read_opendss(path: Path) -> RecordsFile:
+def in_own_process(work: Callable[..., Result], path: Path, *arguments: Any) -> Result:
+    """`work(path, *arguments, announce)`. The last is told what the engine is about to get."""
     with tempfile.TemporaryDirectory(prefix="gridpipe-") as folder:
         answer = Path(folder) / "answer"
+        answer.write_bytes(pickle.dumps((work, path, *arguments)))
         try:
             child = subprocess.run(
-                [sys.executable, "-P", "-c", f"import {__name__} as me; me.serve()", path, answer],
+                [sys.executable, "-P", "-c", f"import {__name__} as me; me.serve()", answer],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 capture_output=True,
                 timeout=TIMEOUT_S,
@@ -35,17 +38,17 @@ def read_opendss(path: Path) -> RecordsFile:
                 "Check that the script runs in OpenDSS itself."
             )
         result = pickle.loads(answer.read_bytes())
-    if isinstance(result, RecordsFile):
-        return result
-    raise InputError(result)
+    if isinstance(result, str):
+        raise InputError(result)
+    return result
 
 
 def serve() -> None:
-    """The other process. Its arguments are the script, and the file for the result."""
-    script, target = map(Path, sys.argv[1:])
-    result: RecordsFile | str
+    """The other process. Its argument is the file that has the work, and gets the result."""
+    target = Path(sys.argv[1])
+    work, *arguments = pickle.loads(target.read_bytes())
     try:
-        result = from_opendss(script, lambda place: print(f"reading {place}", file=sys.stderr))
+        result = work(*arguments, lambda place: print(f"reading {place}", file=sys.stderr))
     except InputError as error:
         result = str(error)
     target.write_bytes(pickle.dumps(result))

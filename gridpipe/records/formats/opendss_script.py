@@ -25,9 +25,17 @@ KEPT_CLASSES = {
     "circuit", "vsource", "line", "linecode", "linegeometry", "linespacing", "wiredata", "cndata",
     "tsdata", "transformer", "xfmrcode", "reactor", "capacitor", "load", "swtcontrol",
 }  # fmt: skip
+# Of these only some properties are kept, since others write files or load libraries.
+_SWITCH = "monitoredobj monitoredterm switchedobj switchedterm state action normal like enabled"
+KEPT_PROPERTIES = dict.fromkeys(["recloser", "relay", "fuse"], _SWITCH) | {
+    "regcontrol": "transformer winding vreg band ptratio r x like enabled"
+}
+# OpenDSS gives these 400 A by default. They get none, so that a rating is one that was stated.
+RATED_CLASSES = ("line", "linecode")
 # Kept classes refer to these, so they are made, but without their properties.
 NAMED_CLASSES = {"loadshape", "growthshape", "spectrum"}
-KEPT_SETTINGS = ("defaultbasefrequency", "earthmodel")
+# Each with the fewest letters that name it.
+KEPT_SETTINGS = {"defaultbasefrequency": 8, "basefrequency": 4, "frequency": 4, "earthmodel": 5}
 # What changes the network in ways that are not followed.
 UNREAD = {"var", "remove", "reduce", "reconductor", "rephase", "makeposseq", "autotrans"}
 _SAVE = "Run `Save Circuit` in OpenDSS, and give the Master.dss that it writes."
@@ -55,13 +63,14 @@ class Script:
     comments: dict[str, str] = field(default_factory=lambda: {"": ""})
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     _active: str = ""
+    _folder: Path = Path()
     _files: int = 0
     _bytes: int = 0
 
     def read(self, path: Path, depth: int = 0) -> None:
         if depth > MAX_NESTING:
             raise InputError(f"{path} redirects to itself. Take that Redirect out.")
-        in_comment = False
+        in_comment, self._folder = False, path.parent
         for number, line in enumerate(self._lines(path), 1):
             in_comment = in_comment or line.lstrip().startswith("/*")
             if in_comment:
@@ -108,10 +117,11 @@ class Script:
         elif verb == "select":
             self._active = first
         elif verb in ("redirect", "compile"):
-            if not (file := _find(path.parent, first)):
+            if not (file := _find(folder := self._folder, first) or _find(path.parent, first)):
                 raise InputError(f"{place}: there is no file {first!r}. Put it beside the script.")
             self.read(file, depth + 1)
-        elif verb in ("buscoords", "latlongcoords") and (file := _find(path.parent, first)):
+            self._folder = file.parent if verb == "compile" else folder
+        elif verb in ("buscoords", "latlongcoords") and (file := _find(self._folder, first)):
             for line in self._lines(file):
                 self._locate(_split(line)[0], swapped=verb == "latlongcoords")
         elif verb == "setbusxy":
@@ -122,8 +132,8 @@ class Script:
             self.commands += [
                 (f"set {setting}={value}", place)
                 for name, value in rest
-                for setting in KEPT_SETTINGS
-                if len(name) > len("default") and setting.startswith(name)
+                for setting, fewest in KEPT_SETTINGS.items()
+                if len(name) >= fewest and setting.startswith(name)
                 if re.fullmatch(r"[\w.]+", value)
             ]
 
@@ -135,6 +145,13 @@ class Script:
             raise InputError(f"{place}: an {kind} is not read. Give it as a Transformer.")
         if kind in NAMED_CLASSES and verb == "new":
             properties = []
+        elif kind in KEPT_PROPERTIES:
+            kept = KEPT_PROPERTIES[kind].split()
+            properties = [(key or kept[0], value) for key, value in properties[:1]] + properties[1:]
+            full = (_full_name(key, kept) for key, _ in properties)
+            properties = [
+                (key, value) for key, (_, value) in zip(full, properties, strict=True) if key
+            ]
         elif kind not in KEPT_CLASSES:
             return
         for key, value in properties:
@@ -146,6 +163,9 @@ class Script:
                 self.spellings.setdefault(word.split(".")[0].lower(), word.split(".")[0])
         self.spellings.setdefault(f"{kind}.{name.lower()}", name)
         written = (f"{key}={value}" if key else value for key, value in properties)
+        if verb == "new" and kind in RATED_CLASSES:
+            self.commands.append((f'new "{kind}.{name}" normamps=0', place))
+            verb = "edit"
         self.commands.append((f'{verb} "{kind}.{name}" {" ".join(written)}', place))
 
     def _locate(self, words: list[Property], *, swapped: bool) -> None:
@@ -198,6 +218,12 @@ def _split(line: str) -> tuple[list[Property], str]:
 
 def _bare(value: str) -> str:
     return value[1:].rstrip("\"')]}").strip() if value[0] in "\"'([{" else value
+
+
+def _full_name(key: str, names: list[str]) -> str:
+    """The one of these that the key is, or is short for; or else ""."""
+    longer = (name for name in names if len(key) > 2 and name.startswith(key))
+    return key if key in names else next(longer, "")
 
 
 def _is_count(value: str) -> bool:
