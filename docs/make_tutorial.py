@@ -15,7 +15,7 @@ from playwright.sync_api import sync_playwright
 
 from gridpipe.simulation import simulate
 from gridpipe_tests.simulation.faults import plant
-from gridpipe_tests.simulation.records import make_records
+from gridpipe_tests.simulation.records import make_layers, make_records
 
 ROOT = Path(__file__).parents[1]
 DATA, IMAGES = ROOT / "data" / "tutorial", ROOT / "docs" / "images"
@@ -59,6 +59,10 @@ def write_files() -> None:
     street.meters.to_csv(DATA / "meters.csv", index=False)
     records = make_records(street.feeder, 3, spread=0.1, swaps=1)
     records.round(5).to_csv(DATA / "records.csv", index=False)
+    (DATA / "gis").mkdir(exist_ok=True)
+    for name, layer in make_layers(records.round(5)).items():
+        path = DATA / "gis" / f"{name}.geojson"
+        layer.to_crs(4326).to_file(path, COORDINATE_PRECISION=7, RFC7946="YES", WRITE_NAME="NO")
 
 
 def take_pictures(scratch: Path) -> None:

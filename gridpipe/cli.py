@@ -19,7 +19,7 @@ GC_THRESHOLD = 50_000
 OUT = Path("gridpipe-out")
 PATH = click.Path(path_type=Path)
 DATE = click.DateTime(["%Y-%m-%d"])
-RECORDS_FORMS = "A branches CSV, pandapower JSON or OpenDSS script."
+RECORDS_FORMS = "A table of branches, GIS layers, pandapower JSON, CGMES or an OpenDSS script."
 CSV_OUT = click.option("--out", type=PATH, required=True, help="The CSV file to write.")
 CONNECTIONS = click.option(
     "--connections",
@@ -238,16 +238,32 @@ def ui(port: int) -> None:
 
 @main.command()
 @click.argument("feeder")
-@_choice("--format", ("pandapower", "pgm", "opendss"), "The tool to export for.", required=True)
+@_choice(
+    "--format",
+    ("pandapower", "pgm", "opendss", "records"),
+    "The tool to export for, or your own records, corrected.",
+    required=True,
+)
 @click.option("--out", type=PATH, required=True, help="The file to write.")
 @click.option(
     "--as-of", type=DATE, metavar="DATE", help="The last good model whose window ended by this day."
 )
-def export(feeder: str, format: Any, out: Path, as_of: datetime | None) -> None:
-    """Write a feeder's current model for a power-flow tool."""
-    from gridpipe.commands.models import export_feeder
+@click.option(
+    "--records", type=PATH, help="For --format records: where they are, if they have moved."
+)
+def export(
+    feeder: str, format: Any, out: Path, as_of: datetime | None, records: Path | None
+) -> None:
+    """Write a feeder's current model for a power-flow tool, or correct your own."""
+    from gridpipe.commands.models import export_feeder, export_records
 
-    export_feeder(feeder, format, out, as_of.date() if as_of else None)
+    day = as_of.date() if as_of else None
+    if format == "records":
+        export_records(feeder, out, day, records)
+    elif records:
+        raise click.UsageError("--records goes with --format records.")
+    else:
+        export_feeder(feeder, format, out, day)
 
 
 @main.command()

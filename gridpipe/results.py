@@ -252,6 +252,7 @@ class Topology:
         reading. The reading's own interval has the rest of 1.
     power_gain_spread: the standard deviation of the meters' power gains.
     records: the utility's, if they were used. They are aligned, and have `expected_ohm`.
+    biased: load without a meter, or snapshots at different moments, bend the fit.
     supply: `Records.supply`, even if the records were not used otherwise. Its ohms are as recorded.
     """
 
@@ -260,6 +261,7 @@ class Topology:
     power_lag_weights: tuple[float, ...] = (0.0,) * len(POWER_LAGS)
     power_gain_spread: float = 0.0
     records: Records | None = None
+    biased: bool = False
     supply: pd.DataFrame = field(default_factory=no_supply)
 
 

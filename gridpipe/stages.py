@@ -48,8 +48,7 @@ def find_topology(
     else:
         from gridpipe.likelihood.tree_stages import search_topology
 
-        named = samples.with_phases_of(records, estimate.feeder)
-        topology = search_topology(named, estimate, options, records)
+        topology = search_topology(samples, estimate, options, records)
     if records is None:
         return topology
     is_head = samples.channels["is_head"].to_numpy(bool)

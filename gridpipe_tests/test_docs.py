@@ -1,5 +1,6 @@
 """The examples in the README and the manual."""
 
+import json
 import re
 import runpy
 import shlex
@@ -154,6 +155,24 @@ def test_the_example_of_records_finds_the_swapped_meters(checkout):
     names = {}
     exec(examples(DOCS / "records.md", "python")[0], names)
     assert set(names["model"].corrections.query("kind == 'wrong_place'")["name"]) == {"m3", "m13"}
+
+
+@pytest.mark.integration
+def test_the_gis_page_goes_from_layers_to_corrected_layers(checkout):
+    inspect, run, export, again = commands(DOCS / "gis.md")
+    assert "with 24 meters" in cli(*inspect)
+    cli(*run)
+    listed = json.loads(Path("mill-lane/corrections.geojson").read_text())["features"]
+    moved = {f["properties"]["name"]: f for f in listed if f["properties"]["kind"] == "wrong_place"}
+    assert set(moved) == {"m3", "m13"}
+    cli(*export)
+    points = json.loads(Path("corrected/service_points.geojson").read_text())["features"]
+    m3 = next(point for point in points if point["properties"]["meter_id"] == "m3")
+    assert m3["properties"]["correction"] == str(moved["m3"]["properties"]["number"])
+    place = m3["geometry"]["coordinates"]
+    assert place == pytest.approx(moved["m13"]["geometry"]["coordinates"], abs=1e-6)
+    cli(*again)
+    assert "wrong_place" not in set(pd.read_csv("mill-lane/corrections.csv")["kind"])
 
 
 def test_the_python_examples_run(checkout, home):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gridpipe.commands.outputs import check_output_file
 from gridpipe.commands.terminal import say
+from gridpipe.errors import InputError
 from gridpipe.exchange.export import Format, export_model
 from gridpipe.store.feeder import FeederStore
 from gridpipe.store.home import Home
@@ -20,6 +21,33 @@ def export_feeder(feeder_id: str, format: Format, out: Path, as_of: date | None)
     say(f"Wrote {kept} to {out}")
     for limit in limits:
         say(limit)
+
+
+def export_records(feeder_id: str, out: Path, as_of: date | None, records: Path | None) -> None:
+    """records: by default, those that the feeder was given."""
+    from gridpipe.pipeline.delivery.record_files import RecordFiles
+    from gridpipe.records.giving_back import give_back
+
+    home, (store, kept) = Home(), find_model(feeder_id, as_of)
+    model, state = store.model(kept), store.state()
+    if not model.feeder.from_records:
+        raise InputError(
+            f"{kept} of {feeder_id!r} was not learned from records, or could not use them. Give "
+            "them to `gridpipe run` with --records, or choose another --format."
+        )
+    delivered = None if state.given else RecordFiles(home).path(state.feeder_id)
+    source = records or delivered or Path(state.active.records_file or "")
+    if not (source.name and source.exists()):
+        raise InputError(
+            f"The records of {feeder_id!r} are not at {source}. Name them with --records."
+        )
+    check_output_file(out, home=home)
+    details = model.details
+    lines = give_back(
+        source, home.settings().input, model.feeder_id, details.corrections, details.edits, out
+    )
+    for line in (f"Wrote {source} to {out}, as {kept} corrects it.", *lines):
+        say(line)
 
 
 def diff_feeder(feeder_id: str, records: Path | None) -> None:

@@ -19,7 +19,7 @@ from gridpipe.pipeline.delivery.intake import Contents, Intake
 from gridpipe.pipeline.delivery.receipt import Receipt, recall
 from gridpipe.readings import ReadOptions, find_files, read_conductors, read_meters, read_readings
 from gridpipe.records.formats import open_records
-from gridpipe.report.files import FILES, write_outputs
+from gridpipe.report.files import FILES, WORK_LISTS, write_outputs
 from gridpipe.settings import with_timezone
 from gridpipe.store.feeder import FeederStore
 from gridpipe.store.files import digest, digest_file
@@ -41,7 +41,7 @@ def run_files(
     """Return whether every feeder got a good model."""
     home = Home()
     read_options = with_timezone(home.settings().input, timezone)
-    check_output_folder(out, [*FILES, "corrections.csv"], [*sources, meters, conductors, records])
+    check_output_folder(out, [*FILES, *WORK_LISTS], [*sources, meters, conductors, records])
     with ExitStack() as turn:
         receipt, refused = _take_in(
             home, turn, sources, meters, conductors, records, feeder, read_options
@@ -127,7 +127,11 @@ def _take_in(
         if faults:
             raise InputError(*faults)
         turn.enter_context(taking_turns(home))
-        given = Inputs(group=key, simulated_file=hashes[0][1] if len(hashes) == 1 else None)
+        given = Inputs(
+            group=key,
+            simulated_file=hashes[0][1] if len(hashes) == 1 else None,
+            records_file=str(records.resolve()) if records else None,
+        )
         contents = Contents(delivery, register, library, on_record, given=given)
         with progress("Storing", len(delivery.feeder_ids)) as update:
             refused = Intake(home, "run").store(contents, lambda: update(1))
@@ -137,7 +141,7 @@ def _take_in(
         receipt = Receipt(
             key=key,
             feeder_ids=delivery.feeder_ids,
-            summary=delivery.summary,
+            summary=(*delivery.summary, *(on_record[1].notes if on_record else ())),
             hashes=Receipt.load(home).hashes | {content for _, content in hashes + others},
         )
     receipt.save(home)

@@ -54,6 +54,7 @@ from gridpipe.results import FirstTree, MeterSamples, Switching, Topology
 # largest of them.
 FIRST_CHANNELS = 3 * SECTION_CHANNELS // 4
 RECORD_SEARCHES = 2
+BIASED_CONFIDENCE = 0.97
 
 
 def _training(samples: MeterSamples, options: LearnOptions, switching: Switching) -> Observations:
@@ -142,6 +143,7 @@ class _SectionSearch:
         self.naming: Floats = np.ones(len(observed.meter))
         self.noise: Floats = np.full(len(observed.meter), np.nan)
         self.gain_spreads: list[float] = []
+        self.biases: list[bool] = []
 
     def run(self, tree: Estimate) -> Estimate:
         return self.finish(self.sketch(tree) if is_large(tree.observed) else tree)
@@ -161,7 +163,7 @@ class _SectionSearch:
 
     def finish(self, tree: Estimate) -> Estimate:
         self.confidence, self.phase_confidence = {}, np.ones(len(self.naming))
-        self.gain_spreads = []
+        self.gain_spreads, self.biases = [], []
         return by_sections(tree, self.prior.records, self._finish)
 
     def _grow(self, section: Section) -> Fit:
@@ -190,7 +192,18 @@ class _SectionSearch:
         self.phase_confidence = np.minimum(self.phase_confidence, chance)
         self.noise[real] = found.fit.linear.noise.scale[here[real]]
         self.gain_spreads.append(found.fit.prior.gain_spread)
+        unseen = found.fit.linear.as_estimated().shows_unseen_load
+        self.biases.append(unseen or found.fit.snapshot_scatter > 0)
         return estimate
+
+    @property
+    def is_biased(self) -> bool:
+        """As in `Topology`."""
+        return 2 * sum(self.biases) > len(self.biases)
+
+    def against_records(self, tree: Estimate) -> Floats:
+        """`confidence_in`, of which a biased fit has earned only so much."""
+        return np.minimum(self.confidence_in(tree), BIASED_CONFIDENCE if self.is_biased else 1)
 
     def confidence_in(self, tree: Estimate) -> Floats:
         """Of its branches but the source."""
@@ -209,7 +222,7 @@ def _search_from_records(
         tree = search.finish(
             recorded_start(records, tree, search.confidence_in(tree), search.prior)
         )
-        before, records = records.network, realign(records, tree, search.confidence_in(tree))
+        before, records = records.network, realign(records, tree, search.against_records(tree))
         after = records.network
         if np.array_equal(*(np.r_[each.parent, each.channel_bus] for each in (before, after))):
             break
@@ -229,25 +242,27 @@ def search_topology(
     options: LearnOptions,
     records: Records | None = None,
 ) -> Topology:
-    prior, observed = _expected(samples, options), _training(samples, options, first.switching)
+    observed = _training(samples, options, first.switching)
     tree = to_estimate(observed, first.feeder)
-    search = _SectionSearch(observed, prior)
+    search = _SectionSearch(observed, _expected(samples, options))
     notes: tuple[Note, ...] = ()
     usable = None
     if not first.findings.failures:
         if records:  # a sketch from the readings alone tests them, and mends what is plainly wrong
-            tree = search.sketch(tree, judged=True)
-            usable, notes = prepare_records(records, samples, tree, search.confidence_in(tree))
+            named = samples.with_phases_of(records, first.feeder)
+            trial = _SectionSearch(observed, _expected(named, options))
+            sketch = trial.sketch(tree, judged=True)
+            usable, notes = prepare_records(records, samples, sketch, trial.against_records(sketch))
         if usable:
-            usable, tree = _search_from_records(usable, tree, search)
+            usable, tree = _search_from_records(usable, sketch, search := trial)
         else:
-            tree = search.finish(tree) if records else search.run(tree)
-        notes += remarks.wiring_notes(tree, prior.records)
+            tree = search.run(tree)
+        notes += remarks.wiring_notes(tree, search.prior.records)
 
     of_phasing = np.nan_to_num(first.feeder.channels.phase_confidence, nan=1)
     phase_confidence = search.phase_confidence * search.naming * of_phasing
     if is_large(observed):
-        phase_confidence = np.minimum(phase_confidence, naming_confidence(tree, prior))
+        phase_confidence = np.minimum(phase_confidence, naming_confidence(tree, search.prior))
     feeder = (
         to_feeder(samples, tree, phase_confidence)
         .with_branches(
@@ -256,7 +271,7 @@ def search_topology(
         .with_channels(noise_v=search.noise * observed.voltage_v.mean(axis=0))
     )
     lag_weights = tuple(tree.observed.lag_weights.tolist())
-    gain_spread = float(np.median(search.gain_spreads or prior.gain_spread))
+    gain_spread = float(np.median(search.gain_spreads or search.prior.gain_spread))
     figures = {
         f"power_lag_{lag}": weight for lag, weight in zip(POWER_LAGS, lag_weights, strict=True)
     }
@@ -265,4 +280,4 @@ def search_topology(
         figures=figures | {"power_gain_spread": gain_spread},
     )
     feeder = place_regulators(samples, feeder, first.switching)
-    return Topology(feeder, findings, lag_weights, gain_spread, usable)
+    return Topology(feeder, findings, lag_weights, gain_spread, usable, biased=search.is_biased)

@@ -23,6 +23,7 @@ LEAST_KAPPA = 0.4
 UNCONTRADICTED = 0.9
 # Ohms are of no use if, at the best common scale, a typical path is still off by this factor.
 USELESS_FACTOR = 1.6
+REMAINING_ODDS = float(np.log(30))
 BADLY_WRONG = "They are badly wrong or of another feeder. Check their meter IDs and their date."
 
 
@@ -72,7 +73,8 @@ def prepare_records(
 
 
 def realign(records: Records, tree: Estimate, confidence: Floats) -> Records:
-    return align(records, _shown(tree, confidence))
+    """To a tree that was searched from these records, and so has already had to overcome them."""
+    return align(records, _shown(tree, confidence), REMAINING_ODDS)
 
 
 def recorded_start(records: Records, tree: Estimate, confidence: Floats, prior: Prior) -> Estimate:

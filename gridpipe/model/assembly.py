@@ -53,7 +53,7 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
     """topology: with the findings of all the stages before the fit."""
     every, samples = samples, samples if fit.used is None else samples.at(fit.used)
     records = topology.records if len(fit.feeder.branches) else None
-    fit, on_record, corrections = _with_records(fit, records)
+    fit, on_record, corrections = _with_records(fit, records, topology.biased)
     feeder, level_notes = with_levels(samples, fit.feeder, fit.prediction, on_record)
     feeder = with_recorded_supply(
         with_named_transformers(samples.channels, feeder), topology.supply
@@ -132,7 +132,7 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
 
 
 def _with_records(
-    fit: FinalFit, records: Records | None
+    fit: FinalFit, records: Records | None, biased: bool
 ) -> tuple[FinalFit, OnRecord, list[Correction]]:
     """The fit under the utility's names and with each branch's status, and the corrections."""
     if not records:
@@ -143,7 +143,8 @@ def _with_records(
         feeder=feeder.with_branches(status=branch_status(feeder, on_record, records)),
         unmetered=tuple(replace(load, bus=names[load.bus]) for load in fit.unmetered),
     )
-    return fit, on_record, list_corrections(feeder, on_record, records)
+    poor = any(each.name == "voltage_residual" and not each.passed for each in fit.findings.checks)
+    return fit, on_record, list_corrections(feeder, on_record, records, biased + poor)
 
 
 def _work_list(

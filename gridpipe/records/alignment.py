@@ -10,6 +10,7 @@ from gridpipe.records.moves import (
     MOST_CONFIDENCE,
     NOWHERE,
     RECORD_ODDS,
+    VERIFIED_ODDS,
     ShownBranches,
     find_arrangements,
     with_meter_leaves,
@@ -41,18 +42,23 @@ def chance_agreement(records: Records, shown: ShownBranches) -> float:
     return float(np.mean([agreement(records, each) for each in shuffled]))
 
 
-def align(records: Records, shown: ShownBranches) -> Records:
-    """The records after the cheapest moves. One that was made before keeps its confidence."""
+def align(records: Records, shown: ShownBranches, odds: float = RECORD_ODDS) -> Records:
+    """The records after the cheapest moves. One that was made before gets no less sure.
+
+    odds: the log odds on a record, against any one other place.
+    """
     buses, meters = records.buses, records.meters
     number = {bus: k for k, bus in enumerate(buses["to_bus"])}
     on_record = [*buses["recorded_from_bus"], *meters["recorded_bus"]]
     recorded = np.array([number.get(bus, NOWHERE) for bus in on_record])
     verified = np.r_[buses["verified"], meters["verified"]]
-    arrangements = find_arrangements(with_meter_leaves(records.network), recorded, shown, verified)
+    arrangements = find_arrangements(
+        with_meter_leaves(records.network), recorded, shown, odds + VERIFIED_ODDS * verified
+    )
     best = min(arrangements, key=lambda arrangement: arrangement.cost)
 
     earlier = np.r_[buses["move_confidence"], meters["move_confidence"]]
-    sure = np.where(np.isnan(earlier), np.minimum(expit(best.log_odds), MOST_CONFIDENCE), earlier)
+    sure = np.fmax(np.minimum(expit(best.log_odds), MOST_CONFIDENCE), earlier)
     sure[best.above == recorded] = np.nan
     names = np.array([*buses["to_bus"], None], object)[best.above]
     return Records(

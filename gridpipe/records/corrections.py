@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from gridpipe.findings import SURE, Z_95, Flag
 from gridpipe.network.feeder import Feeder
-from gridpipe.records.edits import Edit
+from gridpipe.records.edits import MOVES, Edit
 from gridpipe.records.naming import OnRecord
 from gridpipe.records.tree import Records
 from gridpipe.text import count, figure, some
@@ -23,6 +23,9 @@ RESISTANCE_TOLERANCE = 0.2
 TYPE_TOLERANCE = 0.1  # for the mean of a whole conductor type
 # The readings show only the sum of a run in series. It speaks for a type with this share of it.
 TYPE_SHARE = 0.5
+IN_DOUBT = 0.8
+# What the fit misses elsewhere can add this share of a typical meter's resistance to any branches.
+SOAKED_SHARE = 0.005
 
 
 class Correction(NamedTuple):
@@ -84,10 +87,12 @@ def work_list(
 
 def _beside_records(feeder: Feeder, on_record: OnRecord) -> pd.DataFrame:
     """A row for each branch, as learned and as recorded."""
-    branches = feeder.branches
+    branches, network = feeder.branches, feeder.network
+    path_ohm = network.path_sums(branches.z1_ohm.real)[network.channel_bus]
     return branches.frame().assign(
         r_ohm=branches.z1_ohm.real,
         r_draws_ohm=list(branches.errors_ohm[:, :, 0].real),
+        soaked_ohm=SOAKED_SHARE * np.median(path_ohm),
         run=on_record.run,
         rewired=on_record.rewired,
         conductor_type=on_record.conductor_type,
@@ -119,17 +124,29 @@ def branch_status(feeder: Feeder, on_record: OnRecord, records: Records) -> pd.S
     return pd.Series(status, index=branches.index, dtype=object)
 
 
-def list_corrections(feeder: Feeder, on_record: OnRecord, records: Records) -> list[Correction]:
+def list_corrections(
+    feeder: Feeder, on_record: OnRecord, records: Records, doubts: int
+) -> list[Correction]:
+    """doubts: one if the fit is biased, and one if it predicts the voltages poorly.
+
+    With one, only a move can be sure, since several branches vote for it. With two, nothing can.
+    """
     branches = _beside_records(feeder, on_record)
     types = _conductor_types(branches)
     types = types[(types["differs"] >= SURE) & (types["lines"] > 1)]
     single = list(_resistances(branches, types["factor"]))
     own = branches["to_bus"].isin([edit.to_bus for each in single for edit in each.edits])
-    return [
+    found = [
         *_meters(feeder, records),
         *_wiring(feeder, branches, records),
         *_types(types, branches[~own & ~branches["verified"]]),
         *single,
+    ]
+    return [
+        each._replace(confidence=min(each.confidence, IN_DOUBT), flagged=False)
+        if doubts > (each.kind in MOVES)
+        else each
+        for each in found
     ]
 
 
@@ -184,8 +201,8 @@ def _wiring(feeder: Feeder, branches: pd.DataFrame, records: Records) -> Iterato
         message = f"The readings show a branch that feeds just {some(meters[below].unique())}. "
         message += "The records have none."
         ends = f"{line.from_bus} → {line.to_bus}"
-        facts = _name(line), "", ends, line.confidence, message, line.x, line.y
-        yield Correction("missing_branch", *facts, verified=line.verified)
+        facts = _name(line), "", ends, line.confidence, message
+        yield Correction("missing_branch", *facts, line.x, line.y, verified=line.verified)
 
 
 def _name(line: pd.Series) -> str:
@@ -206,7 +223,8 @@ def _compared(branches: pd.DataFrame, by: str, tolerance: float) -> pd.DataFrame
     sums = groups[["r_ohm", "recorded", "variance"]].sum().astype(float)
     drawn = [np.mean(np.sum(list(group["r_draws_ohm"]), axis=0) ** 2) for _, group in groups]
     factor = sums["r_ohm"] / sums["recorded"]
-    std = np.sqrt(np.maximum(sums["variance"], drawn)) / sums["recorded"]
+    soaked = groups["soaked_ohm"].first() ** 2
+    std = np.sqrt(np.maximum(sums["variance"], drawn) + soaked) / sums["recorded"]
     differs = ndtr(((factor - 1).abs() - tolerance) / std)
     return pd.DataFrame({"factor": factor, "std": std, "differs": differs, "lines": groups.size()})
 
@@ -275,7 +293,8 @@ def _resistances(branches: pd.DataFrame, type_factor: pd.Series) -> Iterator[Cor
                 figure(recorded * row.factor),
                 row.differs * lines["confidence"].iloc[0],
                 message,
-                *lines[["x", "y"]].iloc[len(lines) // 2],
+                lines["x"].iloc[len(lines) // 2],
+                lines["y"].iloc[len(lines) // 2],
                 _edits("resistance", lines, row.factor),
                 lines["verified"].all(),
             )

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -28,7 +29,7 @@ class RecordsFile:
     meters: METER_COLUMNS and `feeder_id`, for the meters that it places in so many words.
     sources: the buses that a tool's model supplies. Without any, those at which no branch ends.
     aliases: by the other names that some buses have, the name that stands for each here.
-    notes: for the user, on how it was read.
+    notes: for the user, on how it was read. paths: any further files that it draws on.
     """
 
     name: str
@@ -37,6 +38,7 @@ class RecordsFile:
     sources: frozenset[str] = frozenset()
     aliases: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    paths: tuple[Path, ...] = ()
 
     def for_feeder(
         self, feeder_id: str, meter_ids: Collection[str], register: pd.DataFrame | None

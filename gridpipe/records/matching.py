@@ -18,6 +18,9 @@ from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.network import Network
 
 WHOLE_BRANCH = 0.1  # a vote that only breaks ties, towards sets that are whole recorded branches
+# A recorded branch that feeds the set and one more meter allows it, by a further junction. But that
+# meter is as likely to be misplaced, and gets this share of a vote against it.
+ONE_MORE = 0.5
 SETS_AT_ONCE = 500  # bounds the memory
 
 
@@ -77,6 +80,8 @@ def _match(tree: Network, sets: Bools, counted: Bools) -> Match:
     # Other meters belong neither below its branch, nor in a lateral that mostly holds its own.
     outside = -(is_lateral & (2 * in_set >= fed) & (top == bottom)).astype(np.float32)
     outside[bottom, each] -= top != bottom
+    one_more = (fed[top, 0] == in_set[0] + 1) & (in_set[top, each] == in_set[0]) & (in_set[0] > 1)
+    outside[top, each] -= ONE_MORE * (one_more & (top == bottom))
     return Match(distance.min(axis=0), sparse.csc_array(inside), sparse.csc_array(outside))
 
 

@@ -22,7 +22,7 @@ from gridpipe.records.matching import Match, astray_meters, match_sets
 # Log odds of a recorded place against any one other: one record in fifty is wrong, and the true
 # place is then one of about ten nearby.
 RECORD_ODDS = float(np.log(500))
-VERIFIED_ODDS = 2 * RECORD_ODDS
+VERIFIED_ODDS = RECORD_ODDS  # further ones, where a survey has confirmed the place
 # And of premises that another meter has left, since most wrong places are meters that were swapped.
 VACATED_ODDS = float(np.log(20))
 MOST_CONFIDENCE = 0.999  # no learned branch counts for more
@@ -69,20 +69,20 @@ def with_meter_leaves(network: Network) -> Network:
 
 
 def find_arrangements(
-    tree: Network, recorded: Ints, shown: ShownBranches, verified: Bools | bool = False
+    tree: Network, recorded: Ints, shown: ShownBranches, odds: Floats | float = RECORD_ODDS
 ) -> list[Arrangement]:
     """The best by moving meters alone, and the best by moving laterals too.
 
     A lateral's move mends much at once, and can hide that swapped meters explain more.
     tree: of nodes, where the search starts. recorded: (nodes,), each one's bus, or NOWHERE.
-    verified: (nodes,), those whose place a survey has confirmed.
+    odds: (nodes,), the log odds of each one's record.
     """
     on_record = shown.witnesses & (recorded[tree.channel_bus] != NOWHERE)
     telling = (shown.sets & on_record).any(axis=1)
     sets = shown.sets[telling] & shown.witnesses
     as_given = replace(tree, parent=np.where(recorded[1:] != NOWHERE, recorded[1:], tree.parent))
     disputed = match_sets(as_given, sets & on_record, on_record).distance > 0
-    odds = np.where(verified, VERIFIED_ODDS, np.full(len(recorded), RECORD_ODDS))
+    odds = np.broadcast_to(odds, recorded.shape)
     first = _Round(tree, recorded, odds, sets, shown.log_odds[telling], on_record, disputed)
     return [_settle(first, shown.witnesses, laterals) for laterals in (0, LATERALS_TRIED)]
 
@@ -116,8 +116,7 @@ class _Movers:
 
 @dataclass(frozen=True)
 class _Round:
-    """odds: (nodes,), the log odds of each one's record. sets, weight: the shown branches' witnesses,
-    and their log odds.
+    """sets, weight: the shown branches' witnesses, and their log odds.
 
     counted: (meters,), the witnesses that have a place to be matched by.
     disputed: (sets,), those that the records as given do not allow.

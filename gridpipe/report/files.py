@@ -24,15 +24,17 @@ from gridpipe.model.tables import (
 from gridpipe.model.verdict import clear_phases, judge
 from gridpipe.records.corrections import CORRECTION_COLUMNS
 from gridpipe.report.document import write_report
+from gridpipe.report.work_list import geojson, point_features
 from gridpipe.text import spreadsheet_safe
 
 FILES = ("branches.csv", "meters.csv", "accounting.csv", "feeders.csv", "alerts.csv", "report.html")
+WORK_LISTS = ("corrections.csv", "corrections.geojson")
 ACCOUNTING_COLUMNS = ("feeder_id", "meter_id", "outcome", "reason", "rows")
 FEEDER_COLUMNS = ("feeder_id", "verdict", "reason", "voltage_error_v")
 
 
 def write_outputs(out: Path, results: Iterable[FeederResult]) -> Path:
-    """Write the FILES, and corrections.csv if any feeder started from records. Return the report.
+    """Write the FILES, and the WORK_LISTS if any feeder has one. Return the report.
 
     One feeder is in memory at a time. No file in `out` is replaced before all are complete.
     """
@@ -60,14 +62,21 @@ def write_answer(table: pd.DataFrame, out: Path) -> None:
 def _with_corrections(
     results: Iterable[FeederResult], out: Path, stack: ExitStack
 ) -> Iterator[FeederResult]:
-    file, columns = None, ("feeder_id", *CORRECTION_COLUMNS)
+    """An earlier run's are replaced even if this one has none."""
+    table, layer = (out / name for name in WORK_LISTS)
+    file, columns, features = None, ("feeder_id", *CORRECTION_COLUMNS), list[dict]()
     for result in results:
-        if (model := result.usable_model) and model.feeder.from_records:
-            if file is None:
-                file = stack.enter_context(replacing(out / "corrections.csv"))
-                csv.writer(file).writerow(columns)
+        model = result.usable_model
+        has_any = model and (model.feeder.from_records or len(model.corrections))
+        if file is None and (has_any or table.exists()):
+            file = stack.enter_context(replacing(table))
+            csv.writer(file).writerow(columns)
+        if file and model:
             _append(file, model.corrections.assign(feeder_id=result.feeder_id), columns)
+            features += point_features(model)
         yield result
+    if features or layer.exists():
+        stack.enter_context(replacing(layer)).write(geojson(features))
 
 
 def _tabulate(

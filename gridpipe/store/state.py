@@ -30,6 +30,7 @@ class Inputs(Record):
     signature: the file by which the others in the group recognise them.
     period: the first and the last day to use, where the files hold more.
     simulated_file: the hash of the file of readings, if `gridpipe simulate` wrote it.
+    records_file: where `gridpipe run` found the records.
     """
 
     tables: dict[str, tuple[str, ...]] = {}
@@ -40,6 +41,7 @@ class Inputs(Record):
     signature: str | None = None
     period: tuple[date, date] | None = None
     simulated_file: str | None = None
+    records_file: str | None = None
 
     @property
     def version(self) -> str:

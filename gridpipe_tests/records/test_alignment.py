@@ -25,7 +25,7 @@ def records_of(parent, bus):
     names = np.array([f"b{number}" for number in range(len(parent) + 1)], object)
     buses = pd.DataFrame({"from_bus": [None, *names[parent]], "to_bus": names})
     meters = pd.DataFrame({"meter_id": [f"m{n}" for n in range(METERS)], "bus": names[bus]})
-    on_record = Records(bus_table(buses), meters[bus >= 0])
+    on_record = Records(bus_table(buses), meters[bus >= 0].assign(phase="", verified=False))
     return on_record.for_meters(list(meters["meter_id"]), 230, has_head=True)
 
 

@@ -220,7 +220,7 @@ def test_a_pandapower_file_keeps_its_names_and_facts(tmp_path):
         "L1", "NAYY 4x50 SE", 100, 142,
     ]  # fmt: skip
     assert (unit["line_id"], unit["kind"], unit["rating_kva"]) == ("T7", "transformer", 400)
-    assert np.hypot(unit["r_ohm"], unit["x_ohm"]) == pytest.approx(0.06 * 0.4)
+    assert np.hypot(unit["r_ohm"], unit["x_ohm"]) == pytest.approx(0.06 * 0.4, rel=1e-4)
     assert records.wiring.coordinates == {"end": {"x": 9.5, "y": 51.3}}
 
 

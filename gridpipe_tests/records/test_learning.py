@@ -5,10 +5,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gridpipe
 from gridpipe.exchange.export import export_model
-from gridpipe.simulation import simulate
+from gridpipe.simulation import random_scenario, simulate
 from gridpipe_tests.likelihood.learning import flagged, learn
 from gridpipe_tests.simulation.records import make_records
 from gridpipe_tests.simulation.scoring import Scoring
@@ -157,3 +159,15 @@ def test_a_feeder_with_transformers_keeps_their_kinds_and_levels():
     assert both["base_v"].to_numpy() == pytest.approx(both["base_v_recorded"], rel=0.01)
     score = Scoring(model, simulation).score
     assert round(score.precision * score.found) == score.branches and score.path_r_error < 0.03
+
+
+@pytest.mark.integration
+@settings(max_examples=8, deadline=None)
+@given(st.integers(100, 10_000))
+def test_true_records_draw_no_sure_correction_and_never_lower_the_verdict(seed):
+    simulation = simulate(random_scenario(seed), ring=False, customers=20, wrong_phases=0)
+    alone, model = learn(simulation), learn(simulation, records=make_records(simulation.feeder))
+    of_records = model.corrections.query("kind != 'wrong_phase'")
+    assert of_records["confidence"].lt(0.9).all()
+    verdicts = ["failed", "weak", "fair", "good"]
+    assert verdicts.index(model.verdict) >= verdicts.index(alone.verdict)

@@ -10,9 +10,7 @@ import gridpipe
 from gridpipe import stages
 from gridpipe.options import LearnOptions
 from gridpipe.readings import ReadOptions
-from gridpipe.records import formats
-from gridpipe.records.formats import open_records
-from gridpipe.records.formats.opendss import from_opendss
+from gridpipe.records.formats import open_records, opening
 from gridpipe.records.parallel import in_parallel
 from gridpipe.records.tree import bus_table
 from gridpipe_tests.cleaning.feeders import clean
@@ -43,7 +41,7 @@ def supply(records, has_head=True):
 
 @pytest.fixture
 def in_this_process(monkeypatch):
-    monkeypatch.setattr(formats, "read_opendss", lambda path: from_opendss(path, len))
+    monkeypatch.setattr(opening, "in_own_process", lambda work, *given: work(*given, len))
 
 
 @given(st.integers(0, 10**6), st.integers(2, 4))

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gridpipe.findings import SURE
 from gridpipe.simulation.feeder import TrueFeeder
-from gridpipe.simulation.scoring import Scorecard, branch_labels
+from gridpipe.simulation.scoring import branch_labels
 
 OHMS = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
+FIELD = (412_000, 233_000)
 
 
 def make_records(
@@ -68,11 +70,36 @@ def write_records(feeder: TrueFeeder, folder: Path) -> Path:
     return folder / "branches.csv"
 
 
-def can_show(simulation, meter_id: str, recorded_bus: str) -> bool:
-    """Whether a visible branch that it shares with others parts its true place from that bus."""
-    scorecard, tree = Scorecard(None, simulation), simulation.feeder.tree
-    true_bus = scorecard.customers["bus"][meter_id]
+def can_show(scoring, meter_id: str, recorded_bus: str) -> bool:
+    """Whether the readings alone are sure of a main that parts its true place from that bus.
+
+    scoring: of the model that they give without records.
+    """
+    simulation, feeds = scoring.simulation, scoring.true_feeds
+    tree, true_bus = simulation.feeder.tree, scoring.customers["bus"][meter_id]
     between = np.not_equal(*tree.paths[tree.index([true_bus, recorded_bus])])
-    labels = branch_labels(scorecard.true_feeds)[between & (scorecard.true_feeds.sum(axis=0) > 1)]
+    labels = branch_labels(feeds)[between & (feeds.sum(axis=0) > 1)]
     has_voltage = simulation.readings.query("meter_id == @meter_id")["voltage_v"].notna().any()
-    return has_voltage and labels.isin(scorecard.visible).any()
+    return has_voltage and (scoring.branches["confidence"].reindex(labels) >= SURE).any()
+
+
+def make_layers(records: pd.DataFrame) -> dict:
+    """Records from `make_records` as a GIS holds them, in a field on the British National Grid."""
+    import geopandas as gpd
+    import shapely
+
+    ends = records[["from_x", "from_y", "to_x", "to_y"]].to_numpy().reshape(-1, 2, 2) + FIELD
+    facts = records.drop(columns=["meter_id", "from_x", "from_y", "to_x", "to_y"])
+    meters = records["meter_id"].str.split(";").explode().dropna()
+    layers = {
+        "cables": (facts, shapely.linestrings(ends)),
+        "service_points": (meters.to_frame(), shapely.points(ends[meters.index, 1])),
+        "transformers": (
+            pd.DataFrame({"name": ["T1"], "rating_kva": 200}),
+            shapely.points(ends[:1, 0]),
+        ),
+    }
+    return {
+        name: gpd.GeoDataFrame(table.reset_index(drop=True), geometry=shapes, crs=27700)
+        for name, (table, shapes) in layers.items()
+    }

@@ -125,6 +125,7 @@ def test_random_scenarios_repeat_and_span_the_conditions():
     fixed = {name for name in table if table[name].nunique(dropna=False) == 1}
     assert fixed == {
         "depth", "loads", "first_day", "every_bus", "taps", "correlated_v", "stiff_source",
+        "primary", "capacitor_control",
         "banks", "delta_wye", "primary_metered", "between_phases", "regulators", "capacitors",
         "recorded_transformers", "wrong_transformers",
     }  # fmt: skip

@@ -83,7 +83,8 @@ def _archive(store: FeederStore, state: FeederState) -> Archive:
         return days.counted(store, state.archive)
     tables = state.active.tables if state.active.scenario is None else {}
     lasting = ("raw_meters", "raw_conductors", "raw_records", "raw_record_meters")
-    archive = Archive(tables={name: tables[name] for name in lasting if name in tables})
+    kept = {name: tables[name] for name in lasting if name in tables}
+    archive = Archive(tables=kept, records_file=state.active.records_file)
     if files := tables.get(READINGS):
         return days.add_rows(store, archive, store.read_input(*files))[0]
     return archive

@@ -68,7 +68,7 @@ class Intake:
         self.window_days = settings.fleet.window_days
         self._register_file = registers / "meters.parquet"
         self._conductors_file = registers / "conductors.parquet"
-        self._records = RecordFiles(registers / "records", settings.input)
+        self._records = RecordFiles(home)
         self.register = Register(None) if route == "run" else Register.load(self._register_file)
 
     @cached_property

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from gridpipe.atomic import DRAFT_SUFFIX
-from gridpipe.readings import ReadOptions
 from gridpipe.records.formats import RecordsFile, open_records
 from gridpipe.store.files import digest_bytes, read_file, write_file
+from gridpipe.store.home import Home
 from gridpipe.text import file_stem
 
 WHOLE_FLEET = "fleet"
@@ -15,8 +15,8 @@ NAME_LENGTH = 50  # with the hash before it, within any file system's limit
 class RecordFiles:
     """They are kept as they came, so that feeders and meters that come later can be looked up."""
 
-    def __init__(self, folder: Path, options: ReadOptions) -> None:
-        self.folder, self.options = folder, options
+    def __init__(self, home: Home) -> None:
+        self.folder, self.options = home.folder / "registers" / "records", home.settings().input
         self._opened: dict[Path, RecordsFile] = {}
 
     def holds(self, path: Path, feeder_id: str | None) -> bool:
@@ -35,8 +35,11 @@ class RecordFiles:
     def has_own(self, feeder_id: str) -> bool:
         return self._kept(feeder_id) is not None
 
+    def path(self, feeder_id: str) -> Path | None:
+        return self._kept(feeder_id) or self._kept(None)
+
     def of(self, feeder_id: str) -> RecordsFile | None:
-        if not (path := self._kept(feeder_id) or self._kept(None)):
+        if not (path := self.path(feeder_id)):
             return None
         if path not in self._opened:
             read_file(path)  # refuse it if it is damaged

@@ -1,4 +1,4 @@
-"""The forms that records come in: a table, GIS layers, or a model of pandapower, CGMES or OpenDSS."""
+"""The forms that records come in: a table, GIS layers, pandapower, CGMES or OpenDSS."""
 
 from gridpipe.records.file import RecordsFile
 from gridpipe.records.formats.opening import open_records, write_corrected

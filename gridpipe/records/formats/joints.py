@@ -29,7 +29,7 @@ class Joints:
         bus = self._buses(ends, given, np.r_[ids + " start", ids + " end"])
 
         at, named = points["shape"].to_numpy(), points["bus"].to_numpy(object)
-        point_bus = np.append(bus, None)[self._nearest(ends, at)]
+        point_bus = np.r_[bus, [None]][self._nearest(ends, at)]
         point_bus = np.where(pd.Index(named).isin(bus), named, point_bus)
         is_loose = (given == "") & ~pd.Index(bus).duplicated(False) & ~pd.Index(bus).isin(point_bus)
         loose, free = np.flatnonzero(is_loose), np.flatnonzero(pd.isna(point_bus))

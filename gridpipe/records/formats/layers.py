@@ -148,12 +148,13 @@ class Layers:
             meters.dropna(subset="bus")[[*METER_COLUMNS, "feeder_id"]],
             frozenset(sources),
             notes=tuple(self._notes(branches, points)),
+            paths=tuple(layer.file.path for layer in self.layers),
         )
 
     def _notes(self, branches: pd.DataFrame, points: pd.DataFrame) -> Iterator[str]:
         yield (
-            f"{self.name}: what has no node IDs is joined within {self.options.join_distance_m:g} m. "
-            "That is the setting join_distance_m of [input]."
+            f"{self.name}: what has no node IDs is joined within {self.options.join_distance_m:g} "
+            "m. That is the setting join_distance_m of [input]."
         )
         names = points["meter_id"].where(points["meter_id"] != "", points["line_id"])
         if len(alone := names[points["bus"].isna()]):

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
@@ -52,7 +53,7 @@ def from_opendss(path: Path, announce: Callable[[str], None]) -> RecordsFile:
     ]
     known = model.script.coordinates
     places = {model.name(place): known[place.bus] for place in model.levels if place.bus in known}
-    return model_records(
+    records = model_records(
         path,
         pd.DataFrame(rows, columns=[*BRANCH_COLUMNS, "placeholders"]),
         pd.DataFrame(meters, columns=["meter_id", "bus", "phase"]),
@@ -60,6 +61,7 @@ def from_opendss(path: Path, announce: Callable[[str], None]) -> RecordsFile:
         pd.DataFrame.from_dict(places, "index", float, ["x", "y"]),
         {},
     )
+    return replace(records, paths=tuple(model.script.paths))
 
 
 def meter_name(model: ScriptModel, load: str) -> str:

@@ -151,4 +151,4 @@ def loop_impedances(
     neutrals = [row for (bus, node), row in place.items() if bus == lower and node > 3]
     ports = np.eye(len(place))[[place[lower, node] for node in phases]]
     ports[:, neutrals] = -1 / max(len(neutrals), 1)
-    return ports @ np.linalg.pinv(siemens, FLOATING) @ ports.T
+    return np.asarray(ports @ np.linalg.pinv(siemens, FLOATING) @ ports.T, complex)

@@ -54,7 +54,7 @@ class Script:
 
     spellings: the words of the script as first written, by their lower case, which OpenDSS keeps.
     comments: on the line that made each element, by `class.name` in lower case; "" for the rest.
-    coordinates: x and y by bus, in lower case.
+    coordinates: x and y by bus, in lower case. paths: of all the files that were read.
     """
 
     verbs: list[str]
@@ -62,9 +62,9 @@ class Script:
     spellings: dict[str, str] = field(default_factory=dict)
     comments: dict[str, str] = field(default_factory=lambda: {"": ""})
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    paths: list[Path] = field(default_factory=list)
     _active: str = ""
     _folder: Path = Path()
-    _files: int = 0
     _bytes: int = 0
 
     def read(self, path: Path, depth: int = 0) -> None:
@@ -85,8 +85,9 @@ class Script:
 
     def _lines(self, path: Path) -> list[str]:
         try:
-            self._files, self._bytes = self._files + 1, self._bytes + path.stat().st_size
-            if self._files > MAX_FILES or self._bytes > MAX_BYTES:
+            self.paths.append(path)
+            self._bytes += path.stat().st_size
+            if len(self.paths) > MAX_FILES or self._bytes > MAX_BYTES:
                 raise InputError(
                     f"{path} takes the model past {MAX_FILES:,} files or {MAX_BYTES // 10**6} MB. "
                     "Save one feeder alone."

@@ -83,7 +83,9 @@ def open_records(
 def write_corrected(
     source: Path, options: ReadOptions, feeder_id: str, edits: list[Edit], out: Path
 ) -> set[int]:
-    """Write the whole of the records with those edits that their form allows. Return the numbers."""
+    """Write the whole of the records, with the edits that their form allows, whose numbers it
+    returns.
+    """
     with _opening(source) as opened:
         if opened.form == "table":
             return write_corrected_table(source, options, feeder_id, edits, out)
@@ -106,8 +108,8 @@ def write_corrected(
 def _opening(path: Path) -> Iterator[_Opened]:
     if not path.exists():
         raise InputError(
-            f"{path} is not a file. Give a table of branches, GIS layers, pandapower JSON, CGMES or "
-            "an OpenDSS script."
+            f"{path} is not a file. Give a table of branches, GIS layers, pandapower JSON, CGMES "
+            "or an OpenDSS script."
         )
     with Scratch() as scratch:
         if path.suffix.lower() == ".dss":

@@ -84,7 +84,7 @@ def scaled_cells(table: Table, row: Mapping[str, Any], r_factor: float, x_factor
         value = float(found[0].replace(thousands, "").replace(",", "."))
         return f"{value * factor:.6g}".replace(".", table.decimal)
 
-    cells = {}
+    cells: dict[str, Any] = {}
     for column in table.columns:
         if column.field.removesuffix("_per_km") in IMPEDANCES:
             cell, factor = row[column.header], r_factor if column.field[0] == "r" else x_factor
