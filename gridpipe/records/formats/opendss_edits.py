@@ -31,12 +31,12 @@ def corrected_script(
 
 
 class _Editor:
-    """Keeps track of the loads that it has moved."""
+    """Keeps track of the loads and the ends that it has moved."""
 
     def __init__(self, model: ScriptModel, edits: list[Edit]) -> None:
         self.model, self.engine = model, model.engine
         self.places = {model.name(place): place for place in model.graph}
-        self.loads = defaultdict(list)
+        self.loads, self.ends = defaultdict(list), dict[tuple[str, int], Terminal]()
         for load in model.loads:
             self.loads[meter_name(model, load)].append(load)
         self.phases = {edit.meter_id: edit.learned for edit in edits if edit.kind == "wrong_phase"}
@@ -96,7 +96,8 @@ class _Editor:
             for element in (e for unit in model.units(model.above[each], each) for e in unit):
                 for k, own in enumerate(element.terminals):
                     if own.bus in on_primary:
-                        yield self._terminal(element, k, _changed(own, own.bus, nodes))
+                        now_at = self.ends.get((element.name, k), own)
+                        yield self._terminal(element, k, _changed(now_at, now_at.bus, nodes))
         if end.bus in on_primary:
             yield self._connect(load, _changed(end, end.bus, nodes))
 
@@ -108,6 +109,7 @@ class _Editor:
                 yield self._terminal(element, k, end._replace(bus=new.bus))
 
     def _terminal(self, element: Element, k: int, end: Terminal) -> str:
+        self.ends[element.name, k] = end
         key = f"wdg={k + 1} bus" if element.volts else f"bus{k + 1}"
         return f"Edit {self._name(element.name)} {key}={self._bus(end)}"
 
