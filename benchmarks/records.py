@@ -6,67 +6,95 @@ The ordinary records have impedances 20% low or 25% high, give or take 20% on ea
 of meters swapped, and one lateral on the wrong bus. The scrambled ones have every meter misplaced.
 """
 
+import time
+
+import pandas as pd
+
 from benchmarks.common import learn, print_table, trial_rows
 from gridpipe.findings import SURE
 from gridpipe.simulation import random_scenario, simulate
-from gridpipe_tests.simulation.records import make_records
+from gridpipe_tests.simulation.records import can_show, make_records
 from gridpipe_tests.simulation.scoring import Scoring
+
+VERDICTS = ["failed", "weak", "fair", "good"]
 
 
 def trial(seed: int) -> list[dict]:
     simulation = simulate(random_scenario(seed), ring=False)
     feeder, factor = simulation.feeder, 1.25 ** (1 - 2 * (seed % 2))
-    ordinary = make_records(feeder, seed, factor=factor, spread=0.2, swaps=2, refed=1)
-    scrambled = make_records(feeder, seed, swaps=(len(feeder.meters) - 1) // 2)
-    true_bus = feeder.terminals.groupby("meter_id")["bus"].first()
-    rows = []
-    for name, records in {"none": None, "ordinary": ordinary, "scrambled": scrambled}.items():
+    kinds = {
+        "none": None,
+        "true": make_records(feeder, seed),
+        "ordinary": make_records(feeder, seed, factor=factor, spread=0.2, swaps=2, refed=1),
+        "scrambled": make_records(feeder, seed, swaps=(len(feeder.meters) - 1) // 2),
+    }
+    rows, alone = [], None
+    for name, records in kinds.items():
+        start = time.process_time()
         model = learn(simulation, records=records)
-        row = {"seed": seed, "records": name, "failed": bool(model.problems)}
-        if not model.problems:
-            scoring = Scoring(model, simulation)
-            branches, score = scoring.branches, scoring.score
-            sure = branches[branches["confidence"] >= SURE]
-            row |= {
-                "used": "status" in model.branches,
-                "found": branches["right"].sum() / score.branches,
-                "sure": len(sure),
-                "sure_false": (~sure["right"]).sum(),
-                "path_error": score.path_r_error,
-                "covered": branches["covered"].mean(),
-            }
-        if records is not None and not model.problems:
-            places = records.assign(meter_id=records["meter_id"].str.split(";")).explode("meter_id")
-            bus = places.dropna(subset="meter_id").set_index("meter_id")["to_bus"]
-            wrong = set(bus.index[bus != true_bus[bus.index]])
-            flagged = set(
-                model.meters["meter_id"][model.meters["flags"].str.contains("wrong_place")]
-            )
-            row |= {
-                "wrong": len(wrong),
-                "caught": len(flagged & wrong),
-                "false": len(flagged - wrong),
-            }
-        rows.append(row)
+        row = {"seed": seed, "records": name, "cpu_s": time.process_time() - start}
+        rows.append(row := row | {"verdict": VERDICTS.index(model.verdict)})
+        row["lowered"] = row["verdict"] < rows[0]["verdict"]
+        if model.problems:
+            continue
+        scoring = Scoring(model, simulation)
+        branches, score = scoring.branches, scoring.score
+        sure = branches[branches["confidence"] >= SURE]
+        row |= {
+            "used": "status" in model.branches,
+            "found": branches["right"].sum() / score.branches,
+            "sure": len(sure),
+            "sure_false": (~sure["right"]).sum(),
+            "path_error": score.path_r_error,
+            "covered": branches["covered"].mean(),
+            "corrections": (model.corrections["confidence"] >= SURE).sum(),
+        }
+        if records is None:
+            alone = scoring
+        elif alone:
+            row |= misplaced(alone, records, model.meters, feeder.terminals)
     return rows
+
+
+def misplaced(
+    alone: Scoring, records: pd.DataFrame, meters: pd.DataFrame, terminals: pd.DataFrame
+) -> dict:
+    """alone: the model without records, which says what the readings can show."""
+    places = records.assign(meter_id=records["meter_id"].str.split(";")).explode("meter_id")
+    bus = places.dropna(subset="meter_id").set_index("meter_id")["to_bus"]
+    wrong = set(bus.index[bus != terminals.groupby("meter_id")["bus"].first()[bus.index]])
+    shown = {meter for meter in wrong if can_show(alone, meter, bus[meter])}
+    flagged = set(meters["meter_id"][meters["flags"].str.contains("wrong_place")])
+    return {
+        "wrong": len(wrong),
+        "shown": len(shown),
+        "caught": len(flagged & shown),
+        "false": len(flagged - wrong),
+    }
 
 
 def main() -> None:
     rows = trial_rows(trial, __doc__, feeders=30)
+    alone_s = rows.query("records == 'none'")["cpu_s"].sum()
     print_table(
         {
             "records": name,
             "used": f"{some['used'].eq(True).sum()} of {len(some)}",
-            "failed": some["failed"].sum(),
+            "verdict lowered": some["lowered"].sum(),
             "true branches found": f"{some['found'].mean():.0%}",
             "sure branches that are false": f"{some['sure_false'].sum() / some['sure'].sum():.1%}",
             "path error": f"{some['path_error'].median():.1%}",
             "intervals cover": f"{some['covered'].mean():.0%}",
+            "sure corrections": f"{some['corrections'].sum():.0f}",
+            "CPU": f"{some['cpu_s'].sum() / alone_s:.2f}",
         }
         for name, some in rows.groupby("records", sort=False)
     )
-    totals = rows.query("records == 'ordinary'")[["wrong", "caught", "false"]].sum()
-    print("Of {:.0f} misplaced meters, {:.0f} were flagged, and {:.0f} others.".format(*totals))
+    totals = rows.query("records == 'ordinary'")[["wrong", "shown", "caught", "false"]].sum()
+    print(
+        "Of {:.0f} misplaced meters the readings can show {:.0f}, and {:.0f} of those were flagged. "
+        "{:.0f} were flagged falsely.".format(*totals)
+    )
 
 
 if __name__ == "__main__":

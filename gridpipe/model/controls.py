@@ -197,20 +197,23 @@ def setting_range(devices: Devices) -> tuple[Floats, Floats]:
 def follow_rules(signals: ControlSignals, start: Floats | None) -> Floats:
     """(times, RUNS, devices): the settings. start: those before the first time, if they are known.
 
-    A device without a known rule varies at random, as far as it did in the window.
+    A device without a known rule varies at random: as it did in the window, or evenly over the
+    range that it had there if that is wider, since other weeks need other settings.
     """
     devices, rng = signals.feeder.devices, np.random.default_rng(0)
     spread = rng.standard_normal((RUNS // 2, len(devices)))
     spread /= np.sqrt(np.mean(spread**2, axis=0))
-    settings = devices.mean + devices.std * np.vstack([spread, -spread])
+    std = np.maximum(devices.std, (devices.highest - devices.lowest) / np.sqrt(12))
+    settings = devices.mean + std * np.vstack([spread, -spread])
     lowest, highest = setting_range(devices)
     ruled = np.flatnonzero(devices.signal != "").tolist()
     first = settings if start is None else np.broadcast_to(start, settings.shape)
     steps = ((first - devices.lowest)[:, ruled] / devices.step[ruled]).round()
     settings[:, ruled] = devices.lowest[ruled] + steps * devices.step[ruled]
     settings[:, ruled] = settings[:, ruled].clip(lowest[ruled], highest[ruled])
-    head_error = np.std(signals.feeder.channels.meter_error_v) / signals.feeder.reference_v
-    head_error *= rng.permutation(np.r_[spread[:, 0], -spread[:, 0]])
+    # The bands were read through the meters, whose errors move them.
+    band_error = np.std(signals.feeder.channels.meter_error_v) / signals.feeder.reference_v
+    band_error *= rng.permutation(np.r_[spread[:, 0], -spread[:, 0]])
     runs = np.empty((len(signals.hour), RUNS, len(devices)))
     for row, hour in enumerate(signals.hour):
         blur = devices.blur * rng.logistic(size=settings.shape)
@@ -219,7 +222,7 @@ def follow_rules(signals: ControlSignals, start: Floats | None) -> Floats:
             signal = -np.cos(2 * np.pi * (hour - devices.hour[k]) / 24)
             if devices.signal[k] == VOLTAGE:
                 drop_v2 = (devices.compensator_ohm[k] * flow_va.conj()).real
-                signal = voltage + head_error - drop_v2 / signals.feeder.reference_v**2
+                signal = voltage + band_error - drop_v2 / signals.feeder.reference_v**2
                 signal -= devices.echo[k] * signals.head_step[row]
             elif devices.signal[k] == REACTIVE:
                 signal = -flow_va.imag

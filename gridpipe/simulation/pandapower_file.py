@@ -8,7 +8,7 @@ import pandas as pd
 
 from gridpipe.errors import InputError
 from gridpipe.network.network import LINE
-from gridpipe.records.formats.pandapower import Grid
+from gridpipe.records.formats.pandapower import NetGraph
 from gridpipe.records.formats.pandapower_file import NetFile
 from gridpipe.simulation.networks import NetworkTables, transposed_network
 
@@ -22,12 +22,12 @@ class _UnusableError(Exception):
 def read_pandapower(path: Path) -> NetworkTables:
     """What the file's one external grid supplies, below its transformer if it has one."""
     try:
-        return _network(Grid(NetFile(path)))
+        return _network(NetGraph(NetFile(path)))
     except _UnusableError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _network(grid: Grid) -> NetworkTables:
+def _network(grid: NetGraph) -> NetworkTables:
     loads, upstream = grid.loads, _feeder_buses(grid)
     buses = grid.buses.loc[list(upstream)]
     if len(buses) > MAX_BUSES:
@@ -69,7 +69,7 @@ def _network(grid: Grid) -> NetworkTables:
     )
 
 
-def _feeder_buses(grid: Grid) -> dict[int, int]:
+def _feeder_buses(grid: NetGraph) -> dict[int, int]:
     """The feeder's buses from the root down, each with the one above it."""
     sources, loads = set(grid.sources), grid.loads
     if len(sources) != 1:

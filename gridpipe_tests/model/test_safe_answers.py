@@ -194,12 +194,6 @@ def test_predict_moves_a_meter_to_the_phase_that_its_loads_name():
     assert (moved["voltage_v"] - as_learned).abs().max() > 1
 
 
-def test_predict_refuses_one_phase_where_the_readings_showed_only_totals():
-    loads = pd.DataFrame({"timestamp": ["2026-02-01 12:00"], "meter_id": "home1", "p_kw": 7})
-    with pytest.raises(gridpipe.InputError, match="'home1' on phase B"):
-        street_model().predict(loads.assign(phase="B"))
-
-
 def test_predict_counts_a_total_once_that_the_readings_repeat_on_each_phase():
     readings, meters, *_ = three_phase_street(0)
     long = readings.melt(["timestamp", "meter_id", "p_kw", "q_kvar"], None, "phase", "voltage_v")

@@ -33,7 +33,7 @@ def test_the_choices_are_those_of_the_modules_behind_them():
     def choices(command, name):
         return next(p for p in main.commands[command].params if p.name == name).type.choices
 
-    assert choices("export", "format") == FORMATS
+    assert choices("export", "format") == (*FORMATS, "records")
     assert choices("simulate", "errors") == get_args(MeterClass)
     assert choices("simulate", "wiring") == get_args(Wiring)
 

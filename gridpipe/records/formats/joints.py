@@ -55,7 +55,9 @@ class Joints:
         self.pieces = pieces.dropna().reset_index(drop=True)
         self.point_bus = point_bus
         first = stops.drop_duplicates("bus")
-        places = shapely.line_interpolate_point(self._lines[first["cable"]], first["along"], normalized=True)
+        places = shapely.line_interpolate_point(
+            self._lines[first["cable"]], first["along"], normalized=True
+        )
         self.places = pd.Series(np.asarray(places), first["bus"])
 
     def _nearest(self, shapes: np.ndarray, to: np.ndarray) -> Ints:

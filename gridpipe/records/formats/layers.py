@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import geopandas as gpd
 import networkx as nx
@@ -22,7 +21,7 @@ from gridpipe.readings.tables.branches import branch_rows, point_rows
 from gridpipe.readings.tables.table import Show, Table
 from gridpipe.records.file import BRANCH_COLUMNS, METER_COLUMNS, RecordsFile
 from gridpipe.records.formats.joints import Joints
-from gridpipe.records.formats.opening import is_layer
+from gridpipe.records.formats.layer_files import beside
 from gridpipe.records.formats.table import of_parallel_units
 from gridpipe.records.tree import IMPEDANCES
 from gridpipe.text import count, some
@@ -59,8 +58,8 @@ class Layers:
         self.name, self.options, self._show = name, options, show
         self.layers = [layer for file in files for layer in _read(file)]
         if len(files) == 1 and not any(len(layer.of_type("Point")) for layer in self.layers):
-            beside = (layer for file in _beside(files[0]) for layer in _read(file))
-            self.layers += [layer for layer in beside if len(layer.of_type("Point"))]
+            others = (layer for file in beside(files[0]) for layer in _read(file))
+            self.layers += [layer for layer in others if len(layer.of_type("Point"))]
         lines = [layer for layer in self.layers if len(layer.of_type("LineString"))]
         if not (lines := [layer for layer in lines if CABLES.search(layer.name)] or lines):
             raise InputError(f"{name} has no layer of lines. Give the cables too.")
@@ -181,12 +180,6 @@ def _read(file: File) -> Iterator[Layer]:
         shapely.errors.ShapelyError,
     ) as error:
         raise InputError(f"{file.name} cannot be read: {error}. Save the layer again.") from None
-
-
-def _beside(file: File) -> list[File]:
-    paths = sorted(Path(file.path).parent.glob(f"*{file.path.suffix}"))
-    others = (File(path, str(path), False) for path in paths if path != file.path)
-    return list(filter(is_layer, others)) if file.path.suffix.lower() != ".gpkg" else []
 
 
 def _metric(lines: gpd.GeoDataFrame, name: str) -> object:

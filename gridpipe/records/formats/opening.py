@@ -17,6 +17,7 @@ from gridpipe.readings.tables.table import Show
 from gridpipe.records.edits import Edit
 from gridpipe.records.file import RecordsFile
 from gridpipe.records.formats.cgmes import cgmes_version, from_cgmes
+from gridpipe.records.formats.layer_files import HEAD_BYTES, is_layer
 from gridpipe.records.formats.opendss import from_opendss
 from gridpipe.records.formats.opendss_edits import corrected_script
 from gridpipe.records.formats.opendss_process import in_own_process
@@ -44,7 +45,6 @@ OTHER_TOOLS = {
     ),
 }
 _CYME_TEXT = b"CYME_VERSION"
-HEAD_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,6 @@ def _opening(path: Path) -> Iterator[_Opened]:
                 _refuse_other_tools(file)
             is_json = path.suffix.lower() == ".json"
             yield _Opened("pandapower" if is_json else "table", path, files, scratch.folder)
-
-
-def is_layer(file: File) -> bool:
-    """By its content too, since GDAL would open whatever that is, even an address."""
-    head, suffix = file.start(HEAD_BYTES).lstrip(b"\xef\xbb\xbf \t\r\n"), file.path.suffix.lower()
-    if suffix in (".geojson", ".json"):
-        return head.startswith(b"{") and b'"Feature' in head and b'"_module"' not in head
-    return head.startswith({".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}.get(suffix, ()))
 
 
 def _refuse_other_tools(file: File) -> None:

@@ -25,7 +25,7 @@ OHMS = {
 }
 
 
-class Grid:
+class NetGraph:
     """What is in service and switched in, by pandapower's own graph and impedances.
 
     Buses are known by their index. Those with no impedance between them are one, which is `joined`.
@@ -138,7 +138,7 @@ def _loads(net: Any) -> pd.DataFrame:
 
 
 def read_pandapower_records(file: NetFile) -> RecordsFile:
-    grid = Grid(file)
+    grid = NetGraph(file)
     label, branches = grid.label, grid.branches
     merged = {bus: into for bus, into in grid.joined.items() if bus != into and grid.is_named[bus]}
     return model_records(
@@ -153,7 +153,7 @@ def read_pandapower_records(file: NetFile) -> RecordsFile:
 
 def corrected_net(file: NetFile, edits: list[Edit]) -> tuple[str, set[int]]:
     """The file's text with the edits made, and their numbers, which it has under `correction`."""
-    grid, tables, made = Grid(file), dict[str, pd.DataFrame](), set()
+    grid, tables, made = NetGraph(file), dict[str, pd.DataFrame](), set()
     bus_named = {name: int(bus) for bus, name in grid.label.items()}
     for edit in sorted(edits, key=lambda edit: edit.kind not in MOVES):
         if edit.meter_id:
@@ -175,7 +175,9 @@ def corrected_net(file: NetFile, edits: list[Edit]) -> tuple[str, set[int]]:
     return file.text(), made
 
 
-def _cells(edit: Edit, table: str, row: pd.Series, grid: Grid, bus_named: dict[str, int]) -> dict:
+def _cells(
+    edit: Edit, table: str, row: pd.Series, grid: NetGraph, bus_named: dict[str, int]
+) -> dict:
     """The new values of one row."""
     if edit.kind == "wrong_place":
         return {"bus": bus_named[edit.learned]}
