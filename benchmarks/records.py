@@ -92,8 +92,8 @@ def main() -> None:
     )
     totals = rows.query("records == 'ordinary'")[["wrong", "shown", "caught", "false"]].sum()
     print(
-        "Of {:.0f} misplaced meters the readings can show {:.0f}, and {:.0f} of those were flagged. "
-        "{:.0f} were flagged falsely.".format(*totals)
+        "Of {:.0f} misplaced meters the readings can show {:.0f}, and {:.0f} of those were "
+        "flagged. {:.0f} were flagged falsely.".format(*totals)
     )
 
 

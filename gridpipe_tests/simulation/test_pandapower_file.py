@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridpipe import InputError
-from gridpipe.records.formats.pandapower import Grid
+from gridpipe.records.formats.pandapower import NetGraph
 from gridpipe.records.formats.pandapower_file import NetFile
 from gridpipe.simulation import simulate
 from gridpipe.simulation.pandapower_file import read_pandapower
@@ -80,7 +80,7 @@ def test_switched_tables_keep_joined_buses_and_the_meters_own_phase_names(pp, ne
     pp.create_switch(net, 4, pp.create_bus(net, 0.4), "b")
     pp.create_asymmetric_load(net, 5, p_b_mw=0.003, name="turned")
     net.asymmetric_load["meter_phases"] = "C"
-    grid = Grid(NetFile(save(net)))
+    grid = NetGraph(NetFile(save(net)))
     assert [grid.joined[bus] for bus in range(6)] == [0, 1, 2, 3, 4, 4]
     assert grid.loads.iloc[-1][["name", "bus", "phase"]].tolist() == ["turned", 4, "C"]
 

@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from gridpipe.arrays import Complexes, Floats, Ints
+from gridpipe.cleaning.robust import ratio
 from gridpipe.model.alerts.signatures import Signatures
 from gridpipe.model.alerts.trends import Trends, fit_trends
 
@@ -146,22 +147,18 @@ class Evidence:
 
     def _sized(self, name: str) -> Trends:
         information = self._daily[f"{name} information"].clip(min=0)
-        return fit_trends(_ratio(self._daily[f"{name} score"], information), information)
+        return fit_trends(ratio(self._daily[f"{name} score"], information), information)
 
     def varied(self, name: str, row: int) -> float:
         """`FreeTrends.varied` for the part of the residuals that one fault accounts for."""
         score, information = (
             self._daily[f"{name} {part}"][[row]] for part in ("score", "information")
         )
-        variance = fit_trends(_ratio(score**2, information) / self._samples, self._samples[None])
-        return float(_ratio(variance.explained, np.abs(variance.size))[0])
+        variance = fit_trends(ratio(score**2, information) / self._samples, self._samples[None])
+        return float(ratio(variance.explained, np.abs(variance.size))[0])
 
     def _free(self, name: str, norm: Floats) -> FreeTrends:
         samples, norm = self._samples, norm[:, None]
-        mean = fit_trends(_ratio(self._daily[f"{name} mean"], norm), samples * norm)
-        variance = fit_trends(_ratio(self._daily[f"{name} variance"], norm), samples * (norm > 0))
-        return FreeTrends(mean, variance, _ratio(variance.explained, np.abs(variance.size)))
-
-
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
+        mean = fit_trends(ratio(self._daily[f"{name} mean"], norm), samples * norm)
+        variance = fit_trends(ratio(self._daily[f"{name} variance"], norm), samples * (norm > 0))
+        return FreeTrends(mean, variance, ratio(variance.explained, np.abs(variance.size)))
