@@ -203,7 +203,7 @@ def backfill(feeders: tuple[str, ...], until: datetime) -> None:
 )
 @_choice(
     "--wiring",
-    ("balanced", "single-phase", "mixed", "one-phase", "single-phase-transformer"),
+    ("balanced", "three-phase", "single-phase", "mixed", "one-phase", "single-phase-transformer"),
     "How the customers are connected.",
     default="balanced",
     show_default=True,
