@@ -53,7 +53,11 @@ def align(records: Records, shown: ShownBranches, odds: float = RECORD_ODDS) -> 
     recorded = np.array([number.get(bus, NOWHERE) for bus in on_record])
     verified = np.r_[buses["verified"], meters["verified"]]
     arrangements = find_arrangements(
-        with_meter_leaves(records.network), recorded, shown, odds + VERIFIED_ODDS * verified
+        with_meter_leaves(records.network),
+        recorded,
+        shown,
+        odds + VERIFIED_ODDS * verified,
+        np.r_[buses["base_v"], np.full(len(meters), np.nan)],
     )
     best = min(arrangements, key=lambda arrangement: arrangement.cost)
 

@@ -30,6 +30,7 @@ PER_BRANCH_CROSSED = 1e-3  # only breaks ties, towards short moves
 MAX_ROUNDS = 30
 LATERALS_TRIED = 20  # in a round
 NOWHERE = -1
+LEVELS_APART = 2.5  # by this factor. One secondary can have both 120 and 240 V.
 
 
 @dataclass(frozen=True)
@@ -69,21 +70,28 @@ def with_meter_leaves(network: Network) -> Network:
 
 
 def find_arrangements(
-    tree: Network, recorded: Ints, shown: ShownBranches, odds: Floats | float = RECORD_ODDS
+    tree: Network,
+    recorded: Ints,
+    shown: ShownBranches,
+    odds: Floats | float = RECORD_ODDS,
+    level_v: Floats | float = np.nan,
 ) -> list[Arrangement]:
     """The best by moving meters alone, and the best by moving laterals too.
 
     A lateral's move mends much at once, and can hide that swapped meters explain more.
     tree: of nodes, where the search starts. recorded: (nodes,), each one's bus, or NOWHERE.
     odds: (nodes,), the log odds of each one's record.
+    level_v: (nodes,), the buses' nominal voltages where known. A lateral stays on its level.
     """
     on_record = shown.witnesses & (recorded[tree.channel_bus] != NOWHERE)
     telling = (shown.sets & on_record).any(axis=1)
     sets = shown.sets[telling] & shown.witnesses
     as_given = replace(tree, parent=np.where(recorded[1:] != NOWHERE, recorded[1:], tree.parent))
     disputed = match_sets(as_given, sets & on_record, on_record).distance > 0
-    odds = np.broadcast_to(odds, recorded.shape)
-    first = _Round(tree, recorded, odds, sets, shown.log_odds[telling], on_record, disputed)
+    odds, level_v = (np.broadcast_to(each, recorded.shape) for each in (odds, level_v))
+    first = _Round(
+        tree, recorded, odds, level_v, sets, shown.log_odds[telling], on_record, disputed
+    )
     return [_settle(first, shown.witnesses, laterals) for laterals in (0, LATERALS_TRIED)]
 
 
@@ -125,6 +133,7 @@ class _Round:
     tree: Network
     recorded: Ints
     odds: Floats
+    level_v: Floats
     sets: Bools
     weight: Floats
     counted: Bools
@@ -175,7 +184,9 @@ class _Round:
         carries = tree.path_sums(np.arange(1, len(self.above))[:, None] == nodes)
         votes, mends = self._votes(nodes, carries[tree.channel_bus])
         log_odds = votes + self._prior(nodes)
-        log_odds[carries | self.is_meter[:, None]] = -np.inf
+        step = np.abs(np.log(self.level_v[:, None] / self.level_v[self.above[nodes]]))
+        other_level = (step > np.log(LEVELS_APART)) & ~self.is_meter[nodes]
+        log_odds[carries | self.is_meter[:, None] | other_level] = -np.inf
         return _Movers(nodes, carries, log_odds, mends)
 
     def _suspect_laterals(self) -> Ints:

@@ -26,6 +26,8 @@ from gridpipe.network.phases import (
 ROWS = (0, 1, 2, ALL_PHASES, *PHASE_PAIRS)
 # (rows, 3): each row's drop from the phases' drops.
 DROP_SHARES = POWER_SHARES[list(ROWS)]
+# Loads between phases have no zero sequence, but for about this share that unequal voltages feign.
+LEAST_ZERO_SHARE = 0.01
 _SERIES = ("voltage_v", "level_v", "flow_va", "current_a", "zero_current_a")
 
 
@@ -36,8 +38,9 @@ class Line:
     voltage_v: at the far bus, NaN where it is not known.
     level_v: the same with its gaps bridged, which is good enough to turn power into current.
     flow_va: delivered to the far bus.
-    zero_current_a: None if the readings cannot show z0, the load being balanced or on one phase.
-    one_phase: in the latter case. `current_a` then includes z0's part, at the assumed ratio.
+    zero_current_a: None if the readings cannot show z0, as when the load is balanced, between
+        phases, or on one phase.
+    one_phase: in the last case. `current_a` then includes z0's part, at the assumed ratio.
     has_reactive: whether the reactive flow was measured, and not mostly assumed.
     wye: the rows that are its far end's phases.
     """
@@ -67,6 +70,8 @@ class Line:
         if flow_va[:3].any(axis=1).sum() == 1:
             current_a += (ASSUMED_ZERO_SEQUENCE_RATIO - 1) * zero_a
             return cls(voltage_v, level_v, flow_va, current_a, one_phase=True)
+        if np.nansum(np.abs(zero_a)) < LEAST_ZERO_SHARE * np.nansum(np.abs(current_a)):
+            return cls(voltage_v, level_v, flow_va, current_a)
         return cls(voltage_v, level_v, flow_va, current_a - zero_a, zero_a)
 
     def through_delta(self, clock: int) -> "Line":

@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.likelihood.model.estimate import Estimate
-from gridpipe.likelihood.model.impedance import SEVERAL_PHASES
+from gridpipe.likelihood.model.impedance import ONE_PHASE, SEVERAL_PHASES
 from gridpipe.likelihood.model.jacobian import Moments, Weighted
 from gridpipe.likelihood.model.numerics import TINY, invert
 from gridpipe.likelihood.model.priors import Prior
@@ -208,16 +208,21 @@ def with_new_source(
     renewed = estimate.is_source | (is_trunk & naming & estimate.shows_unbalance)
     source = np.ones((int(estimate.shows_unbalance), feeds.shape[1]), dtype=bool)
     new = np.vstack([feeds[renewed & ~estimate.is_source], source])
-    source_parts = SOURCE_PARTS if naming else SEVERAL_PHASES[:4]
-    parts = np.where(np.reshape(new.all(axis=1), (-1, 1, 1, 1)), source_parts, LINE_PARTS)
+    # Only a current in the neutral shows the zero sequence. Without one it follows by convention.
+    sources = SOURCE_PARTS if naming else SEVERAL_PHASES[:4]
+    parts = [
+        (sources if neutral else sources[:2]) if top else (LINE_PARTS if neutral else ONE_PHASE[:2])
+        for top, neutral in zip(new.all(axis=1), estimate.loads_neutral(new), strict=True)
+    ]
+    owner = np.repeat(np.arange(len(new)), list(map(len, parts)))
     start = estimate.with_branches(
-        np.vstack([feeds[~renewed], new.repeat(4, axis=0)]),
-        np.vstack([estimate.impedance[~renewed], *COLLINEAR * parts]),
+        np.vstack([feeds[~renewed], new[owner]]),
+        np.vstack([estimate.impedance[~renewed], *(COLLINEAR * own for own in parts)]),
     )
     fit, kept = fit_sizes(start, moments, prior), np.count_nonzero(~renewed)
     size = non_negative(fit.size, fit.covariance, np.arange(kept, len(fit.size)))
     impedance = fit.direction * size[:, None, None]
-    summed = impedance[kept:].reshape(len(new), 4, 3, 3).sum(axis=1)
+    summed = np.tensordot(np.arange(len(new))[:, None] == owner, impedance[kept:], 1)
     return estimate.with_branches(
         np.vstack([feeds[~renewed], new]), np.vstack([impedance[:kept], summed])
     )

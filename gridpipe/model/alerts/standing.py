@@ -48,6 +48,9 @@ def high_resistances(
     for name, ohm in (("r_ohm", loops.z1_ohm.real), ("r_std_ohm", loops.r_std_ohm)):
         whole_run = np.bincount(on_record.run, ohm)[wires["run"]]
         wires[name] = wires[name].mask(is_alone, whole_run)
+    # One of several has no more than the final fit gives them all: 3 r1 + (r0 - r1) / 3.
+    together = np.bincount(on_record.run, (8 * loops.z1_ohm.real + loops.z0_ohm.real) / 3)
+    wires["r_ohm"] = wires["r_ohm"].clip(upper=together[wires["run"]])
     wires["most_ohm"] = wires["r_ohm"].clip(lower=0) + Z_95 * wires["r_std_ohm"]
     fed = feeder.network.count_fed(feeder.network.index(feeder.meters.bus))[wires["branch"] + 1]
     is_line = branches.kind[wires["branch"]] == LINE
