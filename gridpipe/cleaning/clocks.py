@@ -77,8 +77,10 @@ def _find_shifts(table: AlignedReadings, channels: Ints) -> dict[str, Shift]:
     shifts, max_lag = {}, min(table.samples_in(MAX_SHIFT_US), len(own) // 4)
     for reference in _references(own):
         for m, lag in enumerate(_likeliest_lags(own, reference, table.slots, max_lag).tolist()):
-            lagged = np.where(earlier(lag) >= 0, reference[earlier(lag), m], 0)
-            if shift := _best_stretch(own[:, m], reference[:, m], lagged, lag):
+            lagged, mirrored = (
+                np.where(rows >= 0, reference[rows, m], 0) for rows in map(earlier, (lag, -lag))
+            )
+            if shift := _best_stretch(own[:, m], reference[:, m], lagged, mirrored, lag):
                 shifts[meters[m]] = shift
     return shifts
 
@@ -110,8 +112,13 @@ def _likeliest_lags(own: Floats, reference: Floats, slots: Ints, max_lag: int) -
     return lags[match.argmax(axis=1)]
 
 
-def _best_stretch(own: Floats, reference: Floats, lagged: Floats, lag: int) -> Shift | None:
-    """The stretch that the lagged reference fits best, if clearly better than it does as it is."""
+def _best_stretch(
+    own: Floats, reference: Floats, lagged: Floats, mirrored: Floats, lag: int
+) -> Shift | None:
+    """The stretch that the lagged reference fits best, if clearly better than it does as it is.
+
+    mirrored: the reference at the opposite lag. A mere daily rhythm fits there too.
+    """
     gain = np.concatenate([[0], np.cumsum(own * (lagged - reference))])
     stop = int(np.argmax(gain - np.minimum.accumulate(gain)))
     start = int(np.argmin(gain[: stop + 1]))
@@ -121,7 +128,8 @@ def _best_stretch(own: Floats, reference: Floats, lagged: Floats, lag: int) -> S
         evidence = math.atanh(min(abs(at_lag), 0.999)) * math.sqrt(stop - start)
         if stop - start < MIN_STRETCH or at_lag < MIN_CORRELATION or evidence < MIN_EVIDENCE:
             return False
-        return at_lag >= TIMES_BETTER * robust.correlation(own[start:stop], reference[start:stop])
+        others = (robust.correlation(own[start:stop], r[start:stop]) for r in (reference, mirrored))
+        return at_lag >= TIMES_BETTER * max(others)
 
     if not is_clear(start, stop):
         return None

@@ -149,7 +149,8 @@ def _with_errors(
     """Attach standard errors, cap doubtful confidences, and name conductors where X is known."""
     branches, r_ohm = feeder.branches, feeder.branches.z1_ohm.real
     is_real = (r_ohm > 0) | np.isin(branches.to_bus, feeder.taps["to_bus"])
-    most = np.where(is_real & ~best.unexplained & ~best.contradicted, 1, DOUBTFUL)
+    is_sound = is_real & ~_beside_negative(feeder, ~is_real & (best.measured == 1))
+    most = np.where(is_sound & ~best.unexplained & ~best.contradicted, 1, DOUBTFUL)
     return feeder.with_branches(
         confidence=np.minimum(branches.confidence, most),
         r_std_ohm=best.r_std_ohm,
@@ -160,6 +161,17 @@ def _with_errors(
         conductor=np.where(x_known, best.conductor, ""),
         length_m=np.where(x_known, 1e3 * r_ohm / best.r_ohm_per_km, np.nan),
     )
+
+
+def _beside_negative(feeder: Feeder, negative: Bools) -> Bools:
+    """(branches,): the mains next to a main whose resistance came out negative.
+
+    That one takes back part of their drop, as happens where the meters are in the wrong order.
+    """
+    network = feeder.network
+    above, is_main = network.parent - 1, network.count_fed(network.index(feeder.meters.bus))[1:] > 1
+    takers = np.flatnonzero(negative & is_main)
+    return is_main & (np.isin(above, takers) | np.isin(np.arange(len(above)), above[takers]))
 
 
 def _path_errors(feeder: Feeder, fits: list[SectionFit], meter: Ints) -> Floats:

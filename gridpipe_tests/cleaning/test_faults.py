@@ -1,9 +1,11 @@
 """Each planted fault is named and undone, and what only resembles one is left alone."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gridpipe.cleaning.alignment import align
+from gridpipe.cleaning.clocks import repair_clocks
 from gridpipe_tests.cleaning.feeders import (
     POWER,
     STEP,
@@ -138,6 +140,19 @@ def test_a_group_that_shares_a_wrong_clock_is_outvoted():
     late, readings = customers(sim)[:6], sim.readings.copy()
     readings.loc[readings.meter_id.isin(late), "timestamp"] += 4 * STEP
     assert flags(clean(readings)) == {(meter, "clock_shift") for meter in late}
+
+
+def test_a_daily_rhythm_is_no_clock_that_is_a_day_off():
+    """The last meters share the others' rhythm, but their regulator opposes all the other steps."""
+    rng = np.random.default_rng(0)
+    rhythm, source = np.tile(rng.normal(size=96), 10), rng.normal(size=960)
+    steps = rhythm[:, None] + np.outer(source, [1] * 12 + [-0.8] * 2) + rng.normal(size=(960, 14))
+    stamps = pd.date_range("2026-01-05", periods=960, freq=STEP, tz="UTC")
+    volts = pd.DataFrame(230 + 0.1 * steps, stamps.rename("timestamp")).add_prefix("m")
+    readings = volts.melt(var_name="meter_id", value_name="voltage_v", ignore_index=False)
+    table = align("street", readings.reset_index().assign(phase="", p_kw=1.0, q_kvar=0.0))
+    repair_clocks(table)
+    assert table.findings.flags == ()
 
 
 @pytest.mark.parametrize("turn", range(3))

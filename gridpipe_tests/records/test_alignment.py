@@ -1,5 +1,7 @@
 """Reconciling the records with a tree that is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +84,16 @@ def test_a_lateral_on_the_wrong_bus_is_one_move():
     assert found.buses["from_bus"].equals(truth.buses["from_bus"])
     assert list(found.buses["to_bus"][found.buses["move_confidence"] > 0.99]) == ["b11"]
     assert found.meters["move_confidence"].isna().all()
+
+
+def test_a_lateral_does_not_move_to_another_voltage_level():
+    parent = np.r_[np.arange(10), 3, 11, 12, 13, np.arange(METERS) % 14 + 1]
+    records = records_of(parent, bus := np.arange(15, 15 + METERS))
+    on_primary = records.buses["to_bus"].isin(["b0", "b1", "b2", "b3", "b4"])
+    records = replace(records, buses=records.buses.assign(base_v=np.where(on_primary, 7200, 240)))
+    parent[10] = 8
+    feeds = aligned(records, records_of(parent, bus)).buses.set_index("to_bus")["from_bus"]
+    assert feeds["b11"] in ("b3", "b4")
 
 
 def test_one_doubtful_branch_does_not_outweigh_a_record():

@@ -153,13 +153,11 @@ def _better(*fits: Fit) -> Fit:
 def merge_doubtful(fit: Fit) -> FinishedTree:
     """A clear branch stays however doubtful, since leaving it out would misplace its impedance."""
     moments, scatter = fit.linear.moments, fit.snapshot_scatter
-    imperfect = fit.estimate.phasing.unbalanced and fit.linear.as_estimated().lacks_fit
+    model_error = MODEL_ERROR * fit.estimate.phasing.unbalanced
     for repeats_left in range(MAX_REPEATS, -1, -1):
         tree, estimate = fit.tree_fit(), fit.estimate
         placement = place_channels(estimate, moments, fit.prior)
-        confidence = branch_confidence(
-            with_model_error(tree, MODEL_ERROR * imperfect, scatter), placement
-        )
+        confidence = branch_confidence(with_model_error(tree, model_error, scatter), placement)
         doubtful = (confidence < LEAST_CONFIDENCE) & (tree.evidence < CLEAR_Z**2)
         doubtful &= ~estimate.is_source & ~fit.prior.recorded.has(estimate.feeds)
         if not (doubtful.any() and repeats_left):
