@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gridpipe.network.phases import PHASE_PAIRS, POWER_SHARES
 from gridpipe.options import LearnOptions
 from gridpipe.simulation import simulate
 from gridpipe.simulation.rewiring import read_again
 from gridpipe.sweep.layers import sweep_layers
+from gridpipe.sweep.lines import Line
 from gridpipe_tests.simulation.faults import plant
 from gridpipe_tests.true_model import referred_truth, true_feeder, true_samples
 
@@ -57,3 +59,11 @@ def test_the_errors_cover_the_days_scatter_and_a_transformer_has_a_history():
     samples = referred_truth(replace(sound, readings=readings))[0]
     rise = changes(sweep_layers(samples, feeder, (), LearnOptions())[1], pd.Timestamp(since))[0]
     assert rise.max() == pytest.approx(0.05, rel=0.2) and np.sort(rise)[-2] < 0.02
+
+
+def test_loads_between_phases_show_no_neutral():
+    rng = np.random.default_rng(0)
+    level_v = rng.normal(230, 0.5, (3, 100))
+    between_va = POWER_SHARES[list(PHASE_PAIRS)].T @ rng.gamma(1, 1e3, (3, 100))
+    assert Line.carrying(between_va, level_v, level_v).zero_current_a is None
+    assert Line.carrying(np.abs(between_va) + 0j, level_v, level_v).zero_current_a is not None

@@ -212,7 +212,7 @@ def with_new_source(
     sources = SOURCE_PARTS if naming else SEVERAL_PHASES[:4]
     parts = [
         (sources if neutral else sources[:2]) if top else (LINE_PARTS if neutral else ONE_PHASE[:2])
-        for top, neutral in zip(new.all(axis=1), estimate.loads_neutral(new), strict=True)
+        for top, neutral in zip(map(all, new), estimate.loads_neutral(new), strict=True)
     ]
     owner = np.repeat(np.arange(len(new)), list(map(len, parts)))
     start = estimate.with_branches(
