@@ -35,7 +35,8 @@ def with_named_transformers(channels: pd.DataFrame, feeder: Feeder) -> Feeder:
 
 def _served(channels: pd.DataFrame, feeder: Feeder) -> pd.DataFrame:
     """The meters that have a transformer, with the branch that is their `transformer`."""
-    channels = channels.assign(transformer=feeder.transformer_above[feeder.network.channel_bus])
+    above = feeder.transformer_above[feeder.network.channel_bus]
+    channels = channels.assign(transformer=above, phase=feeder.channels.phase)
     return channels[channels["transformer"] >= 0].drop_duplicates("meter_id")
 
 
@@ -71,16 +72,19 @@ def wrong_transformers(channels: pd.DataFrame, feeder: Feeder) -> Iterator[Corre
     meters = _served(channels, feeder)
     learned_on = feeder.branches[meters["transformer"].to_numpy()]
     meters = meters.assign(
-        learned=learned_on.transformer_id, chance=learned_on.transformer_confidence
+        learned=learned_on.transformer_id,
+        chance=learned_on.transformer_confidence,
+        primary=learned_on.from_bus,
     )
     meters = meters[meters["recorded_transformer"] != ""].set_index("meter_id", drop=False)
     claims = meters.groupby(["recorded_transformer", "learned"])["meter_id"].agg(list)
-    on_record = set(meters["recorded_transformer"])
+    on_record, listed = set(meters["recorded_transformer"]), set[str]()
     for (recorded, learned), own in claims.items():
-        if recorded == learned:
-            continue
         holders = claims.get((recorded, recorded), [])
-        is_tie = len(holders) == len(own) and learned not in on_record
+        is_new = learned not in on_record
+        if recorded == learned or (is_new and _may_be_a_bank(meters.loc[own], meters.loc[holders])):
+            continue
+        is_tie = len(holders) == len(own) and is_new
         for these, those in ((own, holders), (holders, own))[: 1 + is_tie]:
             message = (
                 f"It is recorded on transformer {recorded}, and its voltage puts it on {learned}."
@@ -91,7 +95,8 @@ def wrong_transformers(channels: pd.DataFrame, feeder: Feeder) -> Iterator[Corre
                     "share one with them. The readings cannot say whose record is wrong."
                 )
             chance = meters["chance"][own + holders * is_tie].min()
-            for meter in these:
+            for meter in sorted(set(these) - listed):
+                listed.add(meter)
                 yield Correction(
                     "wrong_transformer",
                     meter,
@@ -103,3 +108,10 @@ def wrong_transformers(channels: pd.DataFrame, feeder: Feeder) -> Iterator[Corre
                     verified=meters["verified"][meter],
                     flagged=chance >= SURE,
                 )
+
+
+def _may_be_a_bank(own: pd.DataFrame, others: pd.DataFrame) -> bool:
+    """Units on different phases of one bus read the same, whether or not they share an ID."""
+    one, other = set(own["phase"]), set(others["phase"])
+    beside = set(own["primary"]) == set(others["primary"])
+    return beside and one.isdisjoint(other) and one | other <= set("ABC")

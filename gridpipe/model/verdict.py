@@ -118,10 +118,9 @@ def _flag_summary(findings: Findings) -> tuple[tuple[str, ...], tuple[str, ...]]
 
 
 def _corrections(model: GridModel) -> tuple[str, ...]:
-    listed = model.corrections[~model.corrections["kind"].isin(FLAG_ACTIONS)]
-    sure = int((listed["confidence"] >= SURE).sum())
-    sentence = f"Make the {count(sure, 'sure correction')} to your records, from corrections.csv."
-    return (sentence,) if sure else ()
+    sure = model.corrections["kind"][model.corrections["confidence"] >= SURE]
+    sentence = f"Make the {count(len(sure), 'sure correction')} in corrections.csv to your records."
+    return () if sure.isin(FLAG_ACTIONS).all() else (sentence,)
 
 
 def _doubts(model: GridModel) -> tuple[str, ...]:

@@ -111,10 +111,6 @@ def _devices(feeder: Feeder) -> list[tuple[str, str, str, str, str]]:
     devices, rows = feeder.devices, []
     for device, hours in zip(devices.frame().itertuples(), devices.switching_hours.T, strict=True):
         low, high = f"{device.low:.3f}", f"{device.high:.3f}"
-        kind, size = "regulator", f"{np.exp(device.lowest):.3f} to {np.exp(device.highest):.3f}"
-        rules = {
-            VOLTAGE: f"holds {low} to {high} pu" + ", compensated" * bool(device.compensator_ohm)
-        }
         if device.kind == CAPACITOR:
             kind, size = f"capacitor {device.name}", f"{figure(device.highest / 1e3, 2)} kvar"
             on, off = (figure(-each / 1e3, 2) for each in (device.low, device.high))
@@ -123,6 +119,11 @@ def _devices(feeder: Feeder) -> list[tuple[str, str, str, str, str]]:
                 REACTIVE: f"on over {on} kvar a phase, off under {off}",
                 TIME: "on at {:.1f} h UTC, off at {:.1f}".format(*hours),
             }
+        else:
+            kind = "regulator"
+            size = f"{np.exp(device.lowest):.3f} to {np.exp(device.highest):.3f}"
+            compensated = ", compensated" * bool(device.compensator_ohm)
+            rules = {VOLTAGE: f"holds {low} to {high} pu{compensated}"}
         rule = rules.get(device.signal, "not known" if device.step else "fixed")
         rows.append((kind, device.bus, device.phase, size, rule))
     return rows

@@ -10,10 +10,12 @@ import pytest
 from gridpipe.exchange.export import export_model
 from gridpipe.model.answers.regulation import Regulation
 from gridpipe.model.answers.source_impedance import source_impedance
+from gridpipe.model.result import FeederResult
 from gridpipe.simulation import equipment, simulate
 from gridpipe.simulation.thevenin import open_dss
 from gridpipe_tests.exchange.tools import solve_export, voltage_misses
 from gridpipe_tests.likelihood.learning import learn, learn_and_score
+from gridpipe_tests.report.test_report import written
 
 pytestmark = pytest.mark.integration
 CIRCUIT = {"primary": "rural", "customers": 70, "regulators": 1, "capacitors": 1, "seed": 1}
@@ -103,3 +105,16 @@ def test_each_small_transformer_on_a_long_primary_is_found(primary):
     assert learned.verdict in ("good", "fair")
     assert score.transformer_accuracy > 0.9
     assert score.path_r_error < 0.02
+
+
+def test_a_bank_with_one_meter_on_each_phase_draws_no_correction():
+    learned, register = model("clock"), circuit("clock").meters
+    bank = register["meter_id"][register["transformer_id"] == "T4"]
+    assert sorted(learned.meters.set_index("meter_id")["phase"][bank]) == list("ABC")
+    assert learned.corrections.empty
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_report_gives_each_devices_rule(tmp_path):
+    page = written(tmp_path / "report.html", [FeederResult("rural", model=model("clock"))])
+    assert page.count("holds 1.01") == 3 and "on at 1" in page and "capacitor C1" in page
