@@ -25,7 +25,7 @@ from gridpipe.likelihood.section_fit import FittedBranches, SectionFit, SectionF
 from gridpipe.likelihood.threads import single_threaded
 from gridpipe.network.conductors import Library
 from gridpipe.network.feeder import Feeder
-from gridpipe.network.prediction import Prediction
+from gridpipe.network.prediction import CLEAR_EXCESS, Prediction, excess_error
 from gridpipe.options import LearnOptions
 from gridpipe.results import FinalFit, FirstTree, MeterSamples, Topology
 from gridpipe.sweep.layers import check_relaxations, with_swept_impedances
@@ -94,6 +94,11 @@ def refine_model(
     contradicted = np.any([each.contradicted for each in fits], axis=0)
     sure = np.r_[feeder.branches.confidence, feeder.channels.phase_confidence] >= SURE
     holds = ~np.r_[best.contradicted, contradicted][sure]
+    ridge_v = ridge_error_v(
+        feeder.network, observed.all_power_va, samples.voltage_v, held_out, prediction
+    )
+    if excess_error(prediction.error_v, prediction.error_share, ridge_v) > CLEAR_EXCESS:
+        best = best.assign(unexplained=feeds.sum(axis=1) > 1)
     feeder = _with_errors(with_estimate(feeder, tree), best, shows_reactance(tree, feeds), assumed)
     voltages = check_voltages(prediction, max(each.errors.clearest_z for each in fits))
     doubted = np.any([contradicted, *(each.unearned for each in fits)], axis=0)
@@ -128,9 +133,7 @@ def refine_model(
         unmetered=tuple(load for each in fits for load in each.unmetered),
         switching=switching,
         borne_out=float(holds.mean()) if len(holds) else np.nan,
-        ridge_error_v=ridge_error_v(
-            feeder.network, observed.all_power_va, samples.voltage_v, held_out, prediction
-        ),
+        ridge_error_v=ridge_v,
     )
 
 

@@ -10,6 +10,7 @@ from gridpipe.arrays import Floats
 from gridpipe.findings import SURE, Z_95
 from gridpipe.model.details import Details
 from gridpipe.network.feeder import Feeder
+from gridpipe.network.prediction import CLEAR_EXCESS, excess_error
 from gridpipe.records.corrections import CONFIRMED, CORRECTED, RECORDED
 from gridpipe.text import count, figure, some
 
@@ -30,7 +31,7 @@ PATH_MARGIN = (0.08, 0.3)
 # Sure claims that a half of the window contradicts. One in ten of them may be wrong.
 CONTRADICTED = (0.05, 0.15)
 # How much larger the voltage error is than that of a regression, which knows nothing of networks.
-BEYOND_REGRESSION = (0.25, 1.0)
+BEYOND_REGRESSION = (CLEAR_EXCESS, 1.0)
 # The grades that a single warning gives.
 FAIR, WEAK = 1.5, 2.5
 
@@ -107,10 +108,9 @@ def _voltages(details: Details) -> Reason:
 
 def _tests(details: Details) -> Iterator[Reason]:
     if not np.isnan(details.ridge_error_v):
-        # An error that is small beside the voltages' differences does no harm, whatever beats it.
-        excess = details.voltage_error_v / max(details.ridge_error_v, np.finfo(float).tiny) - 1
+        errors = details.voltage_error_v, details.voltage_error_share, details.ridge_error_v
         yield Reason(
-            _scaled(excess * (details.voltage_error_share > 10 * EXACT_ERROR), BEYOND_REGRESSION),
+            _scaled(excess_error(*errors), BEYOND_REGRESSION),
             f"A ridge regression on the loads is {figure(details.ridge_error_v, 2)} V off on the "
             "same samples.",
         )

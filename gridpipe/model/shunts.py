@@ -75,9 +75,10 @@ def with_switched_capacitors(
             loads.append(SwitchedLoad(meter, drawn, step))
         most = np.abs(effect).argmax()
         message = (
-            f"A capacitor or an unmetered load switched {count(_moves(drawn / step), 'time')}. It "
-            f"moves the voltage most at meter {feeder.channels.meter_id[most]}, by "
-            f"{abs(effect[most]):.1%}. Its steps were taken out, and it is not in the model."
+            "A capacitor, a tap or an unmetered load switched "
+            f"{count(_moves(drawn / step), 'time')}. It moves the voltage most at meter "
+            f"{feeder.channels.meter_id[most]}, by {abs(effect[most]):.1%}. Its steps were taken "
+            "out, and it is not in the model."
         )
         notes.append(Note("finding", message, SWITCHING))
     return feeder, loads, tuple(notes)

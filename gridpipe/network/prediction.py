@@ -18,6 +18,9 @@ from gridpipe.network.source import FittedSource
 MAX_SAMPLES = 400
 # Far below any meter's resolution, and above the rounding error of a fitted source.
 TOLERANCE = 1e-12
+# A model whose error exceeds the regression's by this share has missed something. An error under
+# the second share of the voltages' differences does no harm, whatever beats it.
+CLEAR_EXCESS, HARMLESS_SHARE = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,11 @@ class Prediction:
     @property
     def error_share(self) -> float:
         return self.error_v / self.spread_v if self.spread_v > 0 else 1.0
+
+
+def excess_error(error_v: float, error_share: float, ridge_v: float) -> float:
+    """The share by which a model's error exceeds a regression's."""
+    return (error_v / max(ridge_v, np.finfo(float).tiny) - 1) * (error_share > HARMLESS_SHARE)
 
 
 def _spaced(mask: Bools) -> Ints:

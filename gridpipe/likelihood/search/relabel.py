@@ -94,7 +94,9 @@ def reversed_rotation(estimate: Estimate, moments: Moments, prior: Prior) -> Est
     impedance = estimate.impedance.real + 1j * np.where(np.eye(3), reactance, -reactance)
     phasing = replace(estimate.phasing, rotation=REVERSED[estimate.phasing.rotation])
     rival = replace(estimate, phasing=phasing, impedance=impedance)
-    steps = [joint_step(each, moments, prior) for each in (estimate, rival)]
+    steps = [joint_step(each, moments, prior, rounds=1) for each in (estimate, rival)]
+    # The first step only frees the rival from ratios that were learned under the other rotation.
+    steps = [joint_step(step.estimate, moments, step.prior) for step in steps]
     present, other = (objective(step.estimate, moments, step.prior) for step in steps)
     return steps[1].estimate if other < present else None
 
