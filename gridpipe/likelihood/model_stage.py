@@ -14,6 +14,7 @@ from gridpipe.likelihood.diagnostics import check_sections, check_voltages
 from gridpipe.likelihood.fitting.fit import iterate
 from gridpipe.likelihood.halves import ridge_error_v
 from gridpipe.likelihood.model.estimate import Estimate
+from gridpipe.likelihood.model.numerics import TINY
 from gridpipe.likelihood.model.observations import NO_METER, held_out_samples, observe
 from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.model.priors import Prior, shows_reactance
@@ -21,6 +22,7 @@ from gridpipe.likelihood.model.recorded import RecordedBranches
 from gridpipe.likelihood.model.residuals import OUTLIER_LIMIT
 from gridpipe.likelihood.model.switching import with_closer_effects
 from gridpipe.likelihood.reduction.sections import branch_keys, by_sections, is_large, meter_keys
+from gridpipe.likelihood.search.confidence import bayes_factor, chance_after
 from gridpipe.likelihood.section_fit import FittedBranches, SectionFit, SectionFitter, best_branches
 from gridpipe.likelihood.threads import single_threaded
 from gridpipe.network.conductors import Library
@@ -154,6 +156,10 @@ def _with_errors(
     is_real = (r_ohm > 0) | np.isin(branches.to_bus, feeder.taps["to_bus"])
     is_sound = is_real & ~_beside_negative(feeder, ~is_real & (best.measured == 1))
     most = np.where(is_sound & ~best.unexplained & ~best.contradicted, 1, DOUBTFUL)
+    # The final errors are wider than the search's, as they allow for the trees that it passed by.
+    std_ohm = best.r_std_ohm + TINY
+    shown = chance_after(1 / 2, bayes_factor(r_ohm, std_ohm, r_ohm + std_ohm)[0])
+    most = np.minimum(most, np.where(best.measured == 1, shown, 1))
     return feeder.with_branches(
         confidence=np.minimum(branches.confidence, most),
         r_std_ohm=best.r_std_ohm,

@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import StandardScaler
 
+from gridpipe.likelihood import model_stage
 from gridpipe.likelihood.halves import RIDGE_PENALTIES, _ridge
 from gridpipe.simulation import simulate
 from gridpipe_tests.likelihood.learning import learn
@@ -45,3 +46,21 @@ def test_with_most_load_unmetered_predictions_do_not_lose_to_the_regression():
     model = drops(predicted.pivot(index="timestamp", columns="meter_id")["voltage_v"], new)
     errors = [(each - drops(new["voltage_v"], new)).std(axis=0).mean() for each in (model, ridge)]
     assert errors[0] < 1.05 * errors[1]
+
+
+def test_no_branch_is_sure_whose_interval_reaches_zero():
+    branches = learn(simulate("ieee37", wiring="single-phase", samples=500)).branches
+    faint = branches[branches["r_ohm"] < 2 * branches["r_std_ohm"]]
+    assert len(faint) and faint["confidence"].max() < 0.9
+
+
+def test_a_model_that_the_regression_beats_has_no_sure_main(monkeypatch):
+    simulation = simulate("random", customers=15, samples=700)
+
+    def surest_main():
+        branches = learn(simulation).branches
+        return branches["confidence"][branches["to_bus"].isin(branches["from_bus"])].max()
+
+    assert surest_main() > 0.9
+    monkeypatch.setattr(model_stage, "ridge_error_v", lambda *arguments: 0.001)
+    assert surest_main() == 0.5

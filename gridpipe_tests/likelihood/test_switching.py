@@ -47,7 +47,7 @@ def test_a_switched_capacitor_is_pointed_out_and_spoils_nothing():
     on = readings["timestamp"].dt.hour.between(8, 19)
     raised_v = readings["voltage_v"] * (1 + on * readings["meter_id"].map(rise))
     model = learn(simulation, readings.assign(voltage_v=raised_v))
-    assert any("A capacitor or an" in note.message for note in model.details.findings.notes)
+    assert any("A capacitor, a tap" in note.message for note in model.details.findings.notes)
     assert model.details.alerts.empty
     assert score_model(model, simulation).path_r_error < 0.03
 
