@@ -7,6 +7,7 @@ from sklearn.preprocessing import StandardScaler
 
 from gridpipe.likelihood import model_stage
 from gridpipe.likelihood.halves import RIDGE_PENALTIES, _ridge
+from gridpipe.likelihood.section_fit import best_branches
 from gridpipe.simulation import simulate
 from gridpipe_tests.likelihood.learning import learn
 
@@ -48,10 +49,15 @@ def test_with_most_load_unmetered_predictions_do_not_lose_to_the_regression():
     assert errors[0] < 1.05 * errors[1]
 
 
-def test_no_branch_is_sure_whose_interval_reaches_zero():
-    branches = learn(simulate("ieee37", wiring="single-phase", samples=500)).branches
-    faint = branches[branches["r_ohm"] < 2 * branches["r_std_ohm"]]
-    assert len(faint) and faint["confidence"].max() < 0.9
+def test_no_branch_is_sure_whose_final_interval_reaches_zero(monkeypatch):
+    def with_wide_errors(fits):
+        best = best_branches(fits)
+        return best.assign(r_std_ohm=10 * best.r_std_ohm)
+
+    monkeypatch.setattr(model_stage, "best_branches", with_wide_errors)
+    branches = learn(simulate("random", customers=15, samples=700)).branches
+    z = branches["r_ohm"] / branches["r_std_ohm"]
+    assert branches["confidence"][z < 2].max() < 0.9 < branches["confidence"][z > 4].max()
 
 
 def test_a_model_that_the_regression_beats_has_no_sure_main(monkeypatch):
