@@ -168,7 +168,7 @@ def _show_draft(drafts: list[str]) -> None:
     if any(drafts):
         say(f"# This is the plan. To declare it, put it in {home_folder() / SETTINGS_FILE}.")
         say("[input]")
-    for line in "".join(reversed(drafts)).splitlines():
+    for line in dict.fromkeys("".join(reversed(drafts)).splitlines()):
         say(line)
 
 

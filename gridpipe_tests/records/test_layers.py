@@ -1,5 +1,6 @@
 """GIS layers and CGMES, and the formats that are refused."""
 
+import re
 import shutil
 
 import numpy as np
@@ -196,3 +197,19 @@ def test_a_cgmes_model_is_read_through_pandapower(tmp_path):
     file = open_records(tmp_path, ReadOptions())
     (line,) = file.for_feeder("f", ["M1"], None).branches.itertuples()
     assert (line.line_id, line.r_ohm, line.length_m) == ("L1", pytest.approx(0.02), 100)
+
+
+@pytest.mark.parametrize("coordinate", ["null", "NaN", "Infinity"])
+def test_a_point_without_a_place_is_counted(tmp_path, coordinate):
+    points = (folder := saved(tmp_path, "geojson", 4326)) / "services.geojson"
+    points.write_text(
+        re.sub(r'(?<="coordinates": \[ )[^,]+', coordinate, points.read_text(), count=1)
+    )
+    notes = open_records(folder, ReadOptions()).notes
+    assert "Left out of 'services', without a place: 1 feature." in notes
+
+
+def test_a_damaged_layer_among_others_is_refused(tmp_path):
+    (folder := saved(tmp_path, "geojson")).joinpath("services.geojson").write_text("")
+    with pytest.raises(InputError, match=r"services\.geojson is damaged"):
+        open_records(folder, ReadOptions())

@@ -41,8 +41,7 @@ class Layer:
     features: gpd.GeoDataFrame
 
     def of_type(self, kind: str) -> gpd.GeoDataFrame:
-        shapes = self.features.geometry
-        return self.features[shapes.geom_type.isin([kind, f"Multi{kind}"]) & ~shapes.is_empty]
+        return self.features[self.features.geom_type.isin([kind, f"Multi{kind}"])]
 
 
 class Layers:
@@ -155,6 +154,9 @@ class Layers:
             f"{self.name}: what has no node IDs is joined within {self.options.join_distance_m:g} "
             "m. That is the setting join_distance_m of [input]."
         )
+        for layer in self.layers:
+            if unplaced := int(layer.features.geometry.isna().sum()):
+                yield f"Left out of {layer.name!r}, without a place: {count(unplaced, 'feature')}."
         names = points["meter_id"].where(points["meter_id"] != "", points["line_id"])
         if len(alone := names[points["bus"].isna()]):
             yield f"No cable reaches {count(len(alone), 'point')}: {some(alone)}."
@@ -173,6 +175,8 @@ def _read(file: File) -> Iterator[Layer]:
             for name, shapes in pyogrio.list_layers(file.path):
                 if shapes is not None:
                     features = gpd.read_file(file.path, layer=name, fid_as_index=True)
+                    is_placed = np.isfinite(features.bounds).all(axis=1)
+                    features.geometry = features.geometry.where(is_placed)
                     yield Layer(file, name, features)
     except (
         pyogrio.errors.DataSourceError,

@@ -118,6 +118,9 @@ def _opening(path: Path) -> Iterator[_Opened]:
         files = [
             f for packed in list_files(path) for f in Unpacking(packed, scratch.folder).files()
         ]
+        for file in files:
+            if file.path.suffix.lower() in (".gpkg", ".shp", ".geojson") and not is_layer(file):
+                raise InputError(f"{file.name} is damaged, or has no features. Save it again.")
         if layers := [file for file in files if is_layer(file)]:
             yield _Opened("layers", path, layers, scratch.folder)
         elif profiles := [file for file in files if cgmes_version(file.path)]:
@@ -138,5 +141,3 @@ def _refuse_other_tools(file: File) -> None:
         raise InputError(
             f"{file.name} is an OpenDSS script. Give the model's master file, unpacked."
         )
-    if suffix in (".gpkg", ".shp", ".geojson"):
-        raise InputError(f"{file.name} is damaged, or holds no features. Save the layer again.")
