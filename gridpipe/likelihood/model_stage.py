@@ -99,12 +99,16 @@ def refine_model(
     ridge_v = ridge_error_v(
         feeder.network, observed.all_power_va, samples.voltage_v, held_out, prediction
     )
-    if excess_error(prediction.error_v, prediction.error_share, ridge_v) > CLEAR_EXCESS:
+    # An assumed reactive power explains a loss to the regression, and casts no doubt on the tree.
+    excess = excess_error(prediction.error_v, prediction.error_share, ridge_v)
+    if beaten := bool(excess > CLEAR_EXCESS and observed.has_reactive.any()):
         best = best.assign(unexplained=feeds.sum(axis=1) > 1)
     feeder = _with_errors(with_estimate(feeder, tree), best, shows_reactance(tree, feeds), assumed)
     voltages = check_voltages(prediction, max(each.errors.clearest_z for each in fits))
     doubted = np.any([contradicted, *(each.unearned for each in fits)], axis=0)
     doubted |= voltages.blocking and not voltages.passed
+    if beaten and tree.shifted.any():  # behind a delta-wye bank, the phases rest on the tree
+        doubted |= phase_records.may_shift
     feeder = feeder.with_channels(
         path_r_std_ohm=_path_errors(feeder, fits, observed.meter),
         phase_confidence=np.minimum(
@@ -157,7 +161,7 @@ def _with_errors(
     is_sound = is_real & ~_beside_negative(feeder, ~is_real & (best.measured == 1))
     most = np.where(is_sound & ~best.unexplained & ~best.contradicted, 1, DOUBTFUL)
     # The final errors are wider than the search's, as they allow for the trees that it passed by.
-    std_ohm = best.r_std_ohm + TINY
+    std_ohm = best.from_zero_std_ohm + TINY
     shown = chance_after(1 / 2, bayes_factor(r_ohm, std_ohm, r_ohm + std_ohm)[0])
     most = np.minimum(most, np.where(best.measured == 1, shown, 1))
     return feeder.with_branches(

@@ -41,12 +41,13 @@ class FittedBranches(Columns):
     """row: each one's place among the feeder's branches. The rest is as in `Branches`.
 
     unexplained: it is a main of a section whose tree does not explain its voltages.
-    contradicted: by a half of the window.
+    contradicted: by a half of the window. from_zero_std_ohm: `StandardErrors.r_from_zero`.
     """
 
     row: Ints = column(int)
     impedance_ohm: Complexes = column(complex, shape=(3, 3))
     r_std_ohm: Floats = column(float)
+    from_zero_std_ohm: Floats = column(float)
     x_std_ohm: Floats = column(float)
     errors_ohm: Complexes = column(complex, shape=(ERROR_DRAWS, 2))
     measured: Floats = column(float)
@@ -114,6 +115,7 @@ class SectionFitter:
             row=[self.rows.get(key, -1) for key in keys],  # the source has none
             impedance_ohm=estimate.matrices(),
             r_std_ohm=errors.r,
+            from_zero_std_ohm=errors.r_from_zero,
             x_std_ohm=errors.x,
             errors_ohm=errors.draws,
             measured=fit.posterior.measured,

@@ -45,6 +45,7 @@ class StandardErrors:
     """
 
     r: Floats
+    r_from_zero: Floats  # without the errors that are shares of r, and so cannot make it zero
     x: Floats
     path_r: Floats
     clearest_z: float
@@ -78,6 +79,7 @@ def standard_errors(
     from_timing = snapshot_variance(estimate, r_ohm, fit.snapshot_scatter)
     return StandardErrors(
         r=np.sqrt(of_r + assumed_q_ohm**2 + model_error_ohm**2 + from_timing),
+        r_from_zero=np.sqrt(of_r + from_timing),
         x=np.sqrt(of_x),
         path_r=np.sqrt(of_path + (paths @ assumed_q_ohm) ** 2),
         clearest_z=float(np.max(paths @ r_ohm / np.sqrt(of_path + TINY))),

@@ -52,7 +52,7 @@ def test_with_most_load_unmetered_predictions_do_not_lose_to_the_regression():
 def test_no_branch_is_sure_whose_final_interval_reaches_zero(monkeypatch):
     def with_wide_errors(fits):
         best = best_branches(fits)
-        return best.assign(r_std_ohm=5 * best.r_std_ohm)
+        return best.assign(r_std_ohm=5 * best.r_std_ohm, from_zero_std_ohm=5 * best.r_std_ohm)
 
     monkeypatch.setattr(model_stage, "best_branches", with_wide_errors)
     branches = learn(simulate("random", customers=15, samples=700)).branches
