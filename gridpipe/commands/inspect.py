@@ -168,7 +168,10 @@ def _show_draft(drafts: list[str]) -> None:
     if any(drafts):
         say(f"# This is the plan. To declare it, put it in {home_folder() / SETTINGS_FILE}.")
         say("[input]")
-    for line in dict.fromkeys("".join(reversed(drafts)).splitlines()):
+    lines = "".join(reversed(drafts)).splitlines()
+    settings = [line for line in lines if line and not line.startswith("#")]
+    questions = [line for line in lines if line not in settings]
+    for line in [*dict.fromkeys(settings), *questions]:  # layers share columns; TOML has a key once
         say(line)
 
 

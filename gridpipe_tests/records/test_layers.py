@@ -2,12 +2,15 @@
 
 import re
 import shutil
+import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 from gridpipe import InputError
+from gridpipe.cli import main
 from gridpipe.readings import ReadOptions
 from gridpipe.records.edits import Edit
 from gridpipe.records.formats import open_records, write_corrected
@@ -213,3 +216,13 @@ def test_a_damaged_layer_among_others_is_refused(tmp_path):
     (folder := saved(tmp_path, "geojson")).joinpath("services.geojson").write_text("")
     with pytest.raises(InputError, match=r"services\.geojson is damaged"):
         open_records(folder, ReadOptions())
+
+
+def test_the_plan_of_layers_that_share_a_column_is_valid_toml(tmp_path):
+    folder = saved(tmp_path, "geojson")
+    layers()["services"].assign(owner="Åsa").to_file(folder / "services.geojson")
+    result = CliRunner().invoke(
+        main, ["inspect", "--records", str(folder)], env={"GRIDPIPE_HOME": str(tmp_path / "home")}
+    )
+    plan = tomllib.loads(result.stdout[result.stdout.index("\n[input]") :])
+    assert plan["input"]["columns"]["records: owner"] == "ignore"
