@@ -76,7 +76,7 @@ def with_switched_capacitors(
         most = np.abs(effect).argmax()
         message = (
             "A capacitor, a tap or an unmetered load switched "
-            f"{count(_moves(drawn / step), 'time')}. It moves the voltage most at meter "
+            f"{count(_moves(state - state.min()), 'time')}. It moves the voltage most at meter "
             f"{feeder.channels.meter_id[most]}, by {abs(effect[most]):.1%}. Its steps were taken "
             "out, and it is not in the model."
         )

@@ -6,7 +6,7 @@ import pytest
 from gridpipe.cleaning import clean_readings
 from gridpipe.likelihood.model.observations import observe
 from gridpipe.likelihood.model.switching import find_switching
-from gridpipe.simulation import simulate
+from gridpipe.simulation import random_scenario, simulate
 from gridpipe_tests.likelihood.learning import learn, learn_and_score
 from gridpipe_tests.simulation.scoring import score_model
 
@@ -35,6 +35,14 @@ def test_taps_that_follow_the_load_are_found_exactly(seed):
 def test_neither_whole_volts_nor_unmetered_load_pass_for_taps(conditions):
     simulation = simulate("random", customers=20, samples=700, **conditions)
     assert not len(switching_of(clean_readings("f", simulation.readings)).effects)
+
+
+@pytest.mark.parametrize("seed", [1089, 1176])
+def test_steps_that_meters_see_at_different_moments_are_no_device(seed):
+    """The supply's taps under snapshots minutes apart, and appliances under mean powers."""
+    simulation = simulate(random_scenario(seed))
+    samples = clean_readings("f", simulation.readings, simulation.meters)
+    assert not len(switching_of(samples).effects)
 
 
 def test_a_switched_capacitor_is_pointed_out_and_spoils_nothing():

@@ -41,6 +41,9 @@ SPARSE_ROUNDS = 80
 NEAR_SAMPLES = 6  # to each side of a step
 # Fewer steps than this make no device. They would hide those that do, so a few are followed up.
 LEAST_MOVES, MOST_RARE = 4, 2
+# The share of a device's steps that the next sample may undo. A step of a load or of the supply
+# that meters see at different moments looks like a state for one sample, and then half are undone.
+MOST_UNDONE = 1 / 3
 SHARPENING_ROUNDS, COUNTING_ROUNDS = 12, 20
 LOAD_PATTERNS = 10
 HISTOGRAM_BIN, HISTOGRAM_BINS = 1e-4, 8192
@@ -97,7 +100,7 @@ def find_switching(observed: Observations) -> Switching:
         if np.count_nonzero(_moves(steps.states) < LEAST_MOVES) > MOST_RARE:
             break
     states = _fewest_moves(steps.states)
-    states = states[:, _moves(states) >= LEAST_MOVES]
+    states = states[:, (_moves(states) >= LEAST_MOVES) & _hold(states)]
     states -= states.mean(axis=0)
     return Switching(states, _effects(observed, states))
 
@@ -192,6 +195,12 @@ def _fewest_moves(states: Floats) -> Floats:
 
 def _moves(states: Floats) -> Floats:
     return np.abs(np.diff(states, axis=0)).sum(axis=0)
+
+
+def _hold(states: Floats) -> Bools:
+    """(devices,): those that mostly stay where they step to."""
+    steps = np.diff(states, axis=0)
+    return -(steps[1:] * steps[:-1]).sum(axis=0) < MOST_UNDONE * (steps**2).sum(axis=0)
 
 
 def _with_equal_zones(found: Switching) -> Switching:
