@@ -40,7 +40,7 @@ def choose_phasing(observed: Observations, prior: Prior) -> tuple[Estimate, Floa
             (2, len(observed.meter))
         )
     linear, trials = _race(starts, linear, prior, [])
-    if _phase_count(linear.estimate) < 3 or linear.misfit(linear.estimate) > linear.freedom:
+    if _phase_count(linear.estimate, prior) < 3 or linear.misfit(linear.estimate) > linear.freedom:
         # What the best tree leaves of the voltages shows any phases that it has wrongly joined.
         left = observed.whitened(linear.residuals.drop)
         starts = phases_from(observed, prior.records, left)
@@ -48,10 +48,10 @@ def choose_phasing(observed: Observations, prior: Prior) -> tuple[Estimate, Floa
             linear, trials = _race(starts, linear, prior, trials)
     best = linear.estimate
     agree = [
-        (_confirmed(best, trial.estimate), _agreement(best.phasing, trial.estimate.phasing))
+        (_confirmed(best, trial.estimate, prior), _agreement(best.phasing, trial.estimate.phasing))
         for trial in trials
     ]
-    if _phase_count(best) == 1 and best.phasing.unbalanced and not alike.unbalanced:
+    if _phase_count(best, prior) == 1 and best.phasing.unbalanced and not alike.unbalanced:
         best = _first_trees(alike.phase, linear, prior)[0]  # one phase looks like a balanced feeder
     return best, np.tensordot(softmax(-_costs(trials, linear)), agree, 1)
 
@@ -70,13 +70,13 @@ def _race(
     trials = list(trials)
     for tree in trees:
         best = linear.estimate
-        if trials and _splits(tree, best):
+        if trials and _splits(tree, best, prior):
             tree = min([tree, *_rephased(best, tree.phasing, linear, prior)], key=linear.misfit)
         elif trials and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
             continue
         if not _tried(tree.phasing, trials):
             trials.append(_develop(tree, linear.annealed(), prior))
-            counts = [_phase_count(trial.estimate) for trial in trials]
+            counts = [_phase_count(trial.estimate, prior) for trial in trials]
             if (_costs(trials, linear) + counts).argmin() == len(trials) - 1:
                 linear = linearise(trials[-1].estimate, linear, noise_floor(trials[-1].estimate))
     return linear, trials
@@ -126,22 +126,23 @@ def _costs(trials: list[Posterior], linear: Linearised) -> Floats:
     return np.array(costs)
 
 
-def _phase_count(estimate: Estimate) -> int:
-    return len(_phase_sizes(estimate))
+def _phase_count(estimate: Estimate, prior: Prior) -> int:
+    return len(_phase_sizes(estimate, prior))
 
 
-def _phase_sizes(estimate: Estimate) -> Ints:
-    """The number of customers' channels on each phase that has any."""
-    phase = estimate.phasing.phase[estimate.observed.is_customer & ~estimate.shifted]
+def _phase_sizes(estimate: Estimate, prior: Prior) -> Ints:
+    """The number of customers' channels on each phase that has any, but for an odd bank's."""
+    usual = ~estimate.shifted | prior.records.shifts
+    phase = estimate.phasing.phase[estimate.observed.is_customer & usual]
     return np.unique(phase, return_counts=True)[1]
 
 
-def _splits(trial: Estimate, best: Estimate) -> bool:
+def _splits(trial: Estimate, best: Estimate, prior: Prior) -> bool:
     """Whether the trial has more phases than the best, or divides its largest phase.
 
     The second test is needed where one three-phase bank already puts meters on all three.
     """
-    own, other = _phase_sizes(trial), _phase_sizes(best)
+    own, other = _phase_sizes(trial, prior), _phase_sizes(best, prior)
     return len(own) > len(other) or own.max(initial=0) < SAME_START * other.max(initial=0)
 
 
@@ -154,10 +155,10 @@ def _tried(phasing: Phasing, trials: list[Posterior]) -> bool:
     return False
 
 
-def _confirmed(best: Estimate, trial: Estimate) -> Bools:
+def _confirmed(best: Estimate, trial: Estimate, prior: Prior) -> Bools:
     """(channels,): those whose phase the trial confirms. None is, on a phase that it splits."""
     same, phase = _agreement(best.phasing, trial.phasing), best.phasing.phase
-    if not _splits(trial, best):
+    if not _splits(trial, best, prior):
         return same
     return np.isin(phase, phase[~same], invert=True)
 

@@ -12,25 +12,42 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.model.numerics import TINY
 from gridpipe.likelihood.model.observations import Observations
-from gridpipe.likelihood.model.phasing import ORDERS, PhaseRecords
+from gridpipe.likelihood.model.phasing import CONNECTIONS, ORDERS, PhaseRecords
 from gridpipe.network.naming import best_order, phase_votes
-from gridpipe.network.phases import ALL_PHASES
+from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 RELOCATIONS = 4
+NEIGHBOUR_POWER = 4  # of a correlation, so that 0.84 makes half a vote
 NEAR = 6.0  # a load that moves a voltage this many times as much as is usual is near it
 
 
 def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
     """Each channel's phase in several distinct starts: all alike, as recorded, and as clustered."""
     found = [all_alike(observed, records)]
-    if (records.recorded[records.single] != ALL_PHASES).all() and records.single.any():
-        found += list(records.expected)
     if not (records.open & observed.is_customer).any():
         return found
     plain = observed.whitened(observed.log_voltage)
+    if (records.recorded[records.single] != ALL_PHASES).any():
+        voted = (_by_neighbours(observed, records, each, plain) for each in records.expected)
+        found += [each for each in voted if (each[records.single] != ALL_PHASES).all()]
     for rows in (plain, _without_near_loads(observed, plain), observed.unexplained):
         found += phases_from(observed, records, rows)
     return list({_partition(phase): phase for phase in found[::-1]}.values())[::-1]
+
+
+def _by_neighbours(
+    observed: Observations, records: PhaseRecords, phase: Ints, rows: Floats
+) -> Ints:
+    """The recorded phases, outvoted by those of the meters whose voltages are most alike.
+
+    A few wrong ones among close neighbours spoil a first tree more than leaving all on one phase.
+    """
+    read = observed.has_voltage
+    alike = _correlation(rows.T @ rows, read / read.sum()).clip(min=0) ** NEIGHBOUR_POWER
+    votes = (alike + TINY) * np.outer(read, read) @ (phase[:, None] == CONNECTIONS)
+    votes *= np.isin(CONNECTIONS, PHASE_PAIRS) == records.on_pair[:, None]
+    voted = records.single & observed.is_whole_meter & votes[:, :-1].any(axis=1)
+    return np.where(voted, votes[:, :-1].argmax(axis=1), phase)
 
 
 def _without_near_loads(observed: Observations, rows: Floats) -> Floats:
