@@ -7,10 +7,11 @@ import numpy as np
 from gridpipe.arrays import Bools
 from gridpipe.findings import Check, UnmeteredLoad
 from gridpipe.likelihood.fitting.fit import Fit
-from gridpipe.likelihood.model.estimate import nest, within
+from gridpipe.likelihood.model.estimate import Estimate, nest, within
 from gridpipe.likelihood.model.linearised import Linearised
 from gridpipe.likelihood.model.noise import COLOURS, SHARED_VARIANCE
 from gridpipe.likelihood.model.numerics import TINY
+from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.search.placement import drops_per_load
 from gridpipe.network.phases import ALL_PHASES
 from gridpipe.network.prediction import Prediction
@@ -106,11 +107,14 @@ def phases_stand(fit: Fit, linear: Linearised, radiality: Check) -> bool:
     """A loop leaves the phases clear, but wrong phases leave a misfit too. So they stand only if
     the misfit is no more than a loop's, and most records agree with them.
     """
-    records, estimate = fit.prior.records, fit.estimate
+    gross = _misfit_share(linear) > GROSS_SHARE or fit.prior.gain_spread > IMPLAUSIBLE_GAIN_SPREAD
+    return radiality.passed or (not gross and records_agree(fit.estimate, fit.prior.records))
+
+
+def records_agree(estimate: Estimate, records: PhaseRecords) -> bool:
     on_record = records.open & (records.recorded != ALL_PHASES)
     agree = (records.as_wound(estimate.phasing, estimate.shifted)[1] == records.recorded)[on_record]
-    gross = _misfit_share(linear) > GROSS_SHARE or fit.prior.gain_spread > IMPLAUSIBLE_GAIN_SPREAD
-    return radiality.passed or not (gross or agree.sum() < LEAST_AGREEMENT * len(agree))
+    return bool(agree.sum() >= LEAST_AGREEMENT * len(agree))
 
 
 def check_sections(checks: list[Check], ends: list[str]) -> Check:

@@ -10,7 +10,7 @@ from gridpipe.findings import SURE, Check, Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.as_feeder import to_estimate, with_estimate
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
-from gridpipe.likelihood.diagnostics import check_sections, check_voltages
+from gridpipe.likelihood.diagnostics import check_sections, check_voltages, records_agree
 from gridpipe.likelihood.fitting.fit import iterate
 from gridpipe.likelihood.halves import ridge_error_v
 from gridpipe.likelihood.model.estimate import Estimate
@@ -107,6 +107,10 @@ def refine_model(
     voltages = check_voltages(prediction, max(each.errors.clearest_z for each in fits))
     doubted = np.any([contradicted, *(each.unearned for each in fits)], axis=0)
     doubted |= voltages.blocking and not voltages.passed
+    radiality = check_sections(
+        [each.radiality for each in fits], [each.misfit_ends for each in fits]
+    )
+    doubted |= not (radiality.passed or records_agree(tree, phase_records))
     if beaten and tree.shifted.any():  # behind a delta-wye bank, the phases rest on the tree
         doubted |= phase_records.may_shift
     feeder = feeder.with_channels(
@@ -118,7 +122,7 @@ def refine_model(
     notes = dict.fromkeys(note for each in fits for note in each.notes)
     findings = Findings(
         checks=(
-            check_sections([each.radiality for each in fits], [each.misfit_ends for each in fits]),
+            radiality,
             check_relaxations(swept),
             voltages,
         ),

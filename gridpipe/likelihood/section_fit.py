@@ -121,7 +121,7 @@ class SectionFitter:
             measured=fit.posterior.measured,
             conductor=[each.name if each else "" for each in conductors],
             r_ohm_per_km=[(each and each.r_ohm_per_km) or np.nan for each in conductors],
-            unexplained=is_main & (not section.is_whole_feeder and not radiality.passed),
+            unexplained=is_main & (not radiality.passed),
             contradicted=~holds,
         )
         ends = self.feeder.branches.to_bus[branches.row[~estimate.is_source]]

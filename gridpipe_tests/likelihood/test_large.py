@@ -100,6 +100,13 @@ def test_a_ring_in_a_large_feeder_is_pointed_out():
 
 
 @pytest.mark.integration
+def test_phases_that_most_records_deny_are_unsure_if_any_section_does_not_fit():
+    scenario = {"wiring": "single-phase", "ring": True, "wrong_phases": 0.5}
+    model = learn(simulate("random-lv", customers=170, samples=1000, seed=1, **scenario))
+    assert model.meters["phase_confidence"].max() <= 0.5
+
+
+@pytest.mark.integration
 @pytest.mark.parametrize("seed", [3, 6])
 def test_banks_do_not_put_a_large_feeders_laterals_on_one_phase(seed):
     circuit = {"customers": 200, "banks": 0.15, "secondary_v": 120, "wrong_phases": 0.15}
