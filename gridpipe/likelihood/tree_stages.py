@@ -16,7 +16,7 @@ from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.model.recorded import RecordedBranches
 from gridpipe.likelihood.model.switching import find_switching, widened, with_zones
-from gridpipe.likelihood.reduction.banks import gather_banks, naming_confidence
+from gridpipe.likelihood.reduction.banks import gather_banks, named_by_records, with_streets_regrown
 from gridpipe.likelihood.reduction.joining import join_neighbours
 from gridpipe.likelihood.reduction.sections import (
     OUTSIDE,
@@ -146,7 +146,9 @@ class _SectionSearch:
         self.biases: list[bool] = []
 
     def run(self, tree: Estimate) -> Estimate:
-        return self.finish(self.sketch(tree) if is_large(tree.observed) else tree)
+        if is_large(tree.observed) or tree.shifted.any():
+            tree = with_streets_regrown(self.sketch(tree), self.prior)
+        return self.finish(tree)
 
     def sketch(self, tree: Estimate, *, judged: bool = False) -> Estimate:
         """judged: with the confidence of its branches, which is otherwise left to `finish`."""
@@ -262,7 +264,8 @@ def search_topology(
     of_phasing = np.nan_to_num(first.feeder.channels.phase_confidence, nan=1)
     phase_confidence = search.phase_confidence * search.naming * of_phasing
     if is_large(observed):
-        phase_confidence = np.minimum(phase_confidence, naming_confidence(tree, search.prior))
+        tree, of_names = named_by_records(tree, search.prior)
+        phase_confidence = np.minimum(phase_confidence, of_names)
     feeder = (
         to_feeder(samples, tree, phase_confidence)
         .with_branches(

@@ -2,10 +2,17 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 
+from gridpipe.likelihood.as_feeder import to_estimate
+from gridpipe.likelihood.model.observations import observe
+from gridpipe.likelihood.model.phasing import PhaseRecords
+from gridpipe.likelihood.model.priors import Prior
+from gridpipe.likelihood.reduction.banks import named_by_records, with_streets_regrown
+from gridpipe.likelihood.search.relabel import reordered
 from gridpipe.simulation import simulate
-from gridpipe_tests.likelihood.learning import flagged, learn
+from gridpipe_tests.likelihood.learning import flagged, learn, learn_and_score
 from gridpipe_tests.simulation.scoring import score_model
 
 
@@ -53,3 +60,53 @@ def test_the_records_tell_a_leading_bank_from_a_lagging_one():
     assert true.items() <= found_clocks(model).items()
     assert not model.problems
     assert not flagged(model, "wrong_phase")
+
+
+@pytest.mark.integration
+def test_wrong_records_do_not_spoil_the_streets_of_a_town():
+    model, score = learn_and_score("european-mv", customers=120, seed=7, wrong_phases=0.15)
+    assert model.verdict in ("good", "fair")
+    assert score.phase_accuracy == 1
+    assert min(score.recall, score.precision) > 0.9
+
+
+@cache
+def town():
+    """Its tree, the prior, and the meters behind its largest bank."""
+    simulation = simulate("european-mv", customers=60, samples=700, seed=3)
+    model = learn(simulation)
+    observed = observe(model.samples(), np.ones(700, dtype=bool))
+    tree = to_estimate(observed, model.feeder)
+    prior = Prior.expecting(PhaseRecords.of(model.samples()), 0.5, 4)
+    bank = simulation.feeder.terminals.groupby("meter_id")["transformer_id"].first()
+    return tree, prior, (bank[list(observed.meter_ids)] == bank.mode()[0]).to_numpy()
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("order", [1, 3])
+def test_records_put_back_the_names_of_a_bank_but_not_as_sure(order):
+    tree, prior, bank = town()
+    named, confidence = named_by_records(reordered(tree, prior, bank, order), prior)
+    moved = reordered(tree, prior, bank, order).phasing.phase != tree.phasing.phase
+    assert moved.sum() > 5
+    assert (named.phasing.phase == tree.phasing.phase).all()
+    assert (confidence[moved] == 0.5).all()
+    assert (named_by_records(tree, prior)[1][moved] > 0.99).all()
+
+
+@pytest.mark.integration
+def test_a_street_that_is_one_chain_for_each_phase_is_joined_again():
+    tree, prior, bank = town()
+    mains = ~tree.feeds[:, ~bank].any(axis=1) & (tree.feeds.sum(axis=1) > 1)
+    mains &= (tree.feeds != bank).any(axis=1)
+    phase = tree.phasing.phase[np.unique(tree.observed.meter, return_index=True)[1]]
+    chains = [tree.feeds[mains] & (phase == each) for each in set(phase[bank])]
+    split = tree.with_branches(
+        np.vstack([tree.feeds[~mains], *chains]),
+        np.vstack([tree.impedance[~mains], *[tree.impedance[mains]] * len(chains)]),
+    ).tidied()
+
+    def found(estimate):
+        return np.mean([row.tobytes() in estimate.branch_sets for row in tree.feeds[mains]])
+
+    assert found(split) < 0.5 < 0.8 < found(with_streets_regrown(split, prior))

@@ -1,8 +1,9 @@
 """The samples as the likelihood method sees them: complete arrays, and masks of what was read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,26 @@ class Observations:
     def is_customer(self) -> Bools:
         """(channels,)."""
         return (self.meter != NO_METER) & (self.meter < self.customers)
+
+    def of_customers(self, chosen: Bools) -> "Observations":
+        """Of these alone, (meters,), as a feeder without a head."""
+        kept = self.by_channel(chosen[None])[0]
+        by_channel = (
+            "voltage_v",
+            "seen",
+            "read_power_va",
+            "power_gap",
+            "has_reactive",
+            "between_phases",
+            "zone",
+        )
+        return replace(
+            self,
+            meter_ids=tuple(compress(self.meter_ids, chosen)),
+            meter=(np.cumsum(chosen) - 1)[self.meter[kept]],
+            has_head=False,
+            **{name: getattr(self, name)[..., kept] for name in by_channel},
+        )
 
     def _of_customers_with(self, channels: int) -> Bools:
         return self.is_customer & (np.bincount(self.meter + 1)[self.meter + 1] == channels)

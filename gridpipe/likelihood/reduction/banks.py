@@ -1,21 +1,29 @@
-"""The three-phase transformer banks of a large feeder, which no one section can settle."""
+"""Three-phase transformer banks, which neither small moves nor any one section can settle."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
 from gridpipe.arrays import Bools, Floats
-from gridpipe.likelihood.model.estimate import Estimate
+from gridpipe.likelihood.model.estimate import Estimate, within
 from gridpipe.likelihood.model.observations import Observations
-from gridpipe.likelihood.model.phasing import ORDERS
+from gridpipe.likelihood.model.phasing import ORDERS, Phasing, secondary_connections
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.reduction.joining import meter_series, solve_each
-from gridpipe.likelihood.reduction.sections import SECTION_CHANNELS
+from gridpipe.likelihood.reduction.sections import SECTION_CHANNELS, WHOLE_CHANNELS
+from gridpipe.likelihood.search.relabel import reordered
+from gridpipe.likelihood.search.tree import regrow_tree
 from gridpipe.network.phases import ALL_PHASES
 
 # Two meters are behind one transformer if they share this part of their impedance, and it stands
 # this many standard errors from zero. A primary gives them a few percent.
 SHARED_PART, SHARED_Z = 0.1, 6.0
+# In meters. A smaller street does not show its tree without the rest of the feeder.
+LEAST_STREET = 10
+# Records overrule a section's names from this chance on, which takes four that agree.
+DECISIVE, RENAMED_CONFIDENCE = 0.999, 0.5
 
 
 def gather_banks(tree: Estimate) -> Estimate:
@@ -44,23 +52,80 @@ def gather_banks(tree: Estimate) -> Estimate:
     return tree.with_branches(np.vstack([feeds, *buses]), np.vstack([impedance, added])).tidied()
 
 
-def naming_confidence(tree: Estimate, prior: Prior) -> Floats:
-    """(channels,): by the records alone, that the phases of each one's bank are rightly named.
+def with_streets_regrown(tree: Estimate, prior: Prior) -> Estimate:
+    """With the tree behind each delta-wye bank searched as if that were a feeder of its own.
+
+    Unlike a line's, a bank's phases hardly affect each other. So in the whole feeder its street
+    can come out as one chain for each phase. To the street alone, the bank is just a source.
+    """
+    feeds = tree.feeds[_are_local(tree)]
+    feeds = feeds[tree.shifts(feeds) & (tree.phases_fed(feeds).sum(axis=1) > 1)]
+    fits = tree.observed.by_channel(feeds).sum(axis=1) <= WHOLE_CHANNELS
+    banks = feeds[fits & (feeds.sum(axis=1) >= LEAST_STREET)]
+    for bank in banks[within(banks, banks).sum(axis=1) == 1]:
+        inside = ~tree.feeds[:, ~bank].any(axis=1)
+        channels = np.flatnonzero(tree.observed.by_channel(bank[None]))
+        observed, rotation = tree.observed.of_customers(bank), tree.phasing.rotation
+        phase = secondary_connections(rotation)[tree.phasing.phase[channels]]
+        held = prior.records.pooled(
+            list(channels[:, None]), np.zeros(len(phase), bool), phase, observed.between_phases
+        )
+        street = Estimate.without_branches(observed, Phasing(phase, rotation))
+        street = street.with_branches(tree.feeds[np.ix_(inside, bank)], tree.impedance[inside])
+        street = regrow_tree(street, replace(prior, records=held)).estimate
+        tree = tree.with_branches(
+            np.vstack([tree.feeds[~inside], street.feeds @ np.eye(len(bank), dtype=bool)[bank]]),
+            np.vstack([tree.impedance[~inside], street.impedance]),
+        )
+    return tree
+
+
+def named_by_records(tree: Estimate, prior: Prior) -> tuple[Estimate, Floats]:
+    """With the names that rest on the records. And (channels,): the chance that those are right.
 
     Behind a delta-wye bank, only the drop that the whole feeder's load causes shows their names. A
-    section has few of those loads, and takes the rest of that drop for noise.
+    section has few of those loads, and takes the rest of that drop for noise. Nor does it tell all
+    phases moved on by one from banks of the other clock number.
     """
-    phase, confidence = tree.phasing.phase, np.ones(len(tree.phasing.phase))
-    by_records = prior.connection_cost(phase)
-    single = tree.observed.is_customer & (phase != ALL_PHASES)
-    waiting = single & prior.records.may_shift
-    members = tree.observed.by_channel(tree.feeds[~tree.is_source]) & single
-    for bank in members[np.argsort(-members.sum(axis=1))]:
-        if bank.any() and waiting[bank].all():
-            renamed = ORDERS[:, phase[bank]]
-            cost = np.take_along_axis(by_records[bank], renamed.T, axis=1).sum(axis=0)
-            confidence[bank], waiting[bank] = softmax(-cost / 2) @ (renamed == phase[bank]), False
-    return confidence
+    observed = tree.observed
+    single = observed.is_customer & (tree.phasing.phase != ALL_PHASES)
+    confidence, waiting = np.ones(len(single)), single & prior.records.may_shift
+    if tree.shifted.any():
+        everyone = np.arange(len(observed.meter_ids)) < observed.customers
+        tree, confidence = _renamed(tree, prior, everyone, kept=tree.shifted)
+    feeds = tree.feeds[_are_local(tree)]
+    for bank in feeds[np.argsort(-feeds.sum(axis=1))]:
+        members = observed.by_channel(bank[None])[0] & single
+        if members.any() and waiting[members].all():
+            tree, chance = _renamed(tree, prior, bank, kept=~members)
+            confidence, waiting = np.minimum(confidence, chance), waiting & ~members
+    return tree, confidence
+
+
+def _renamed(tree: Estimate, prior: Prior, meters: Bools, kept: Bools) -> tuple[Estimate, Floats]:
+    """These meters' phases in the order that the records give, and the chance of each name.
+
+    kept: (channels,), those whose names on their own level the order has to leave as they are.
+    """
+    records, phasing = prior.records, tree.phasing
+    moved = tree.observed.by_channel(meters[None])[0] & records.open
+    phases = np.where(moved, ORDERS[:, phasing.phase], phasing.phase)
+    names = [records.as_wound(replace(phasing, phase=each), tree.shifted)[1] for each in phases]
+    same = np.equal(names, names[0])
+    cost = np.where(same[:, kept].all(axis=1), list(map(prior.records_cost, phases)), np.inf)
+    chance = softmax(-cost / 2)
+    best = int(chance.argmax()) if chance.max() > DECISIVE else 0
+    confidence = np.where(same[best], chance @ same, RENAMED_CONFIDENCE)
+    return reordered(tree, prior, meters, best) if best else tree, confidence
+
+
+def _are_local(tree: Estimate) -> Bools:
+    """(branches,): all but the primary's, which have less impedance than some bank below them."""
+    feeds = tree.feeds
+    is_main = (tree.phases_fed(feeds).sum(axis=1) > 1) & (feeds.sum(axis=1) > 1)
+    size_ohm = np.abs(np.einsum("epp->e", tree.matrices()))
+    below_ohm = (within(feeds[is_main], feeds).T * size_ohm[is_main]).max(axis=1, initial=0)
+    return ~tree.is_source & (size_ohm >= below_ohm)
 
 
 def _coupled(observed: Observations) -> Bools:

@@ -42,8 +42,10 @@ def joined_cables(estimate: Estimate) -> Iterator[Estimate]:
     feeds, phasing = estimate.feeds, estimate.phasing
     parent, meters = nest(feeds)[0], feeds.sum(axis=1)
     r_ohm = np.maximum(to_coordinates(estimate.impedance, estimate.loops(feeds))[:, 0], 0)
-    touches = phasing.current_share.T @ abs(phasing.terminals[0])
-    by_phase = estimate.observed.by_channel(feeds) @ touches
+    plain, shifted = (
+        estimate.observed.by_channel(feeds) @ phasing.current_share.T @ abs(phasing.terminals)
+    )
+    by_phase = np.where(estimate.shifts(feeds)[:, None], shifted, plain)
     by_phase /= np.linalg.norm(by_phase, axis=1, keepdims=True)
     apart = (by_phase @ by_phase.T < DIFFERENT_PHASES) & np.outer(meters > 1, meters > 1)
     apart &= parent[:, None] == parent

@@ -61,7 +61,7 @@ def relabellings(estimate: Estimate, linear: Linearised, prior: Prior) -> list[R
     groups = {g.tobytes(): g for g in ([everyone, *laterals] if named else laterals[1:])}
     found = []
     for meters in groups.values():
-        orders = (_reordered(estimate, prior, meters, order) for order in range(len(ORDERS)))
+        orders = (reordered(estimate, prior, meters, order) for order in range(len(ORDERS)))
         estimates = [
             with_new_source(each.tidied(), linear.moments, prior, naming=True) for each in orders
         ]
@@ -124,7 +124,7 @@ def _unbalance_cost(estimate: Estimate, meters: Bools) -> float:
     return float(len(own_v) * np.log1p(-(np.clip(correlation, 0, 1 - 1e-9) ** 2)))
 
 
-def _reordered(estimate: Estimate, prior: Prior, meters: Bools, number: int) -> Estimate:
+def reordered(estimate: Estimate, prior: Prior, meters: Bools, number: int) -> Estimate:
     """The estimate with these meters' phases, and their branches' impedances, in ORDERS[number].
 
     Reversing the order for all customers also reverses the rotation.

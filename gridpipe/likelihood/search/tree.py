@@ -66,6 +66,12 @@ def sketch_tree(start: Estimate, prior: Prior) -> Fit:
     return _settle(start.tidied(), prior, None, rough=True)
 
 
+def regrow_tree(start: Estimate, prior: Prior) -> Fit:
+    """The better of a search from this tree and one from a fresh tree."""
+    fit = sketch_tree(start, prior)
+    return _better(fit, _settle(_fresh_tree(fit, prior), prior, fit.linear, rough=True))
+
+
 def finish_tree(fit: Fit, whole_feeder: bool) -> FinishedTree:
     """Search with each line's asymmetry and the final costs, and merge the doubtful branches.
 
