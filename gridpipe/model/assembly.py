@@ -1,6 +1,7 @@
 """From the final fit to the model: recorded names, voltage levels, mean ratios and the window."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -128,7 +129,7 @@ def assemble_model(samples: MeterSamples, topology: Topology, fit: FinalFit) -> 
         alerts=alert_table([*faults, *alerts]),
     )
     details = replace(details, findings=findings + _figures(fit, feeder, details))
-    return GridModel(feeder, details, lambda: every)
+    return GridModel(feeder, details, partial(replace, every))  # a lambda would not pickle
 
 
 def _with_records(

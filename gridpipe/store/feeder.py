@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -217,7 +218,10 @@ class FeederStore:
 
     def model(self, kept: KeptModel) -> GridModel:
         model = codec.decode("grid_model", read_tables(self.model_file(kept)))
-        return replace(model, samples=lambda: self.basis("meter_samples", kept)[0])
+        return replace(model, samples=partial(self._samples, kept))
+
+    def _samples(self, kept: KeptModel) -> Any:
+        return self.basis("meter_samples", kept)[0]
 
     def basis(self, stage: Stage, kept: KeptModel | None = None) -> tuple[Any, dict[str, Any]]:
         """One of the BASIS of the current model, and its properties.

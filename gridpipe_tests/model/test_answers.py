@@ -1,5 +1,6 @@
 """Voltages, headroom and losses, against the simulator's own solvers."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -165,6 +166,13 @@ def test_losses_and_unmetered_energy_add_up_to_what_the_head_delivers():
     readings.loc[readings["meter_id"] == "head", "p_kw"] = p_kw.sum(axis=1) + loss_kw + 2
     window = learn(simulation, readings).details.window
     assert window.unmetered_kwh == pytest.approx(2 * len(p_kw) / 4, rel=0.08)
+
+
+def test_a_model_can_be_sent_to_another_process(home):
+    homes.learn(home, "north", homes.street())
+    for model in (learned("balanced")[1], gridpipe.load("north")):
+        room = model.headroom()
+        pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).headroom(), room)
 
 
 def test_the_commands_write_what_python_gives(home):
