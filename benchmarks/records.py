@@ -47,27 +47,31 @@ def trial(seed: int) -> list[dict]:
             "sure_false": (~sure["right"]).sum(),
             "path_error": score.path_r_error,
             "covered": branches["covered"].mean(),
-            "corrections": (model.corrections["confidence"] >= SURE).sum(),
+            "corrections": len(
+                model.corrections.query("confidence >= @SURE and kind != 'wrong_phase'")
+            ),
         }
         if records is None:
             alone = scoring
         elif alone:
-            row |= misplaced(alone, records, model.meters, feeder.terminals)
+            row |= misplaced(alone, records, model.corrections, feeder.terminals)
     return rows
 
 
 def misplaced(
-    alone: Scoring, records: pd.DataFrame, meters: pd.DataFrame, terminals: pd.DataFrame
+    alone: Scoring, records: pd.DataFrame, corrections: pd.DataFrame, terminals: pd.DataFrame
 ) -> dict:
     """alone: the model without records, which says what the readings can show."""
     places = records.assign(meter_id=records["meter_id"].str.split(";")).explode("meter_id")
     bus = places.dropna(subset="meter_id").set_index("meter_id")["to_bus"]
     wrong = set(bus.index[bus != terminals.groupby("meter_id")["bus"].first()[bus.index]])
     shown = {meter for meter in wrong if can_show(alone, meter, bus[meter])}
-    flagged = set(meters["meter_id"][meters["flags"].str.contains("wrong_place")])
+    listed = corrections.query("kind == 'wrong_place'")
+    flagged = set(listed["name"][listed["confidence"] >= SURE])
     return {
         "wrong": len(wrong),
         "shown": len(shown),
+        "listed": len(shown.intersection(listed["name"])),
         "caught": len(flagged & shown),
         "false": len(flagged - wrong),
     }
@@ -90,10 +94,17 @@ def main() -> None:
         }
         for name, some in rows.groupby("records", sort=False)
     )
-    totals = rows.query("records == 'ordinary'")[["wrong", "shown", "caught", "false"]].sum()
-    print(
-        "Of {:.0f} misplaced meters the readings can show {:.0f}, and {:.0f} of those were "
-        "flagged. {:.0f} were flagged falsely.".format(*totals)
+    ordinary = rows.query("records == 'ordinary'")
+    print_table(
+        {
+            "ordinary records": name,
+            "misplaced meters": f"{some['wrong'].sum():.0f}",
+            "that the readings can show": f"{some['shown'].sum():.0f}",
+            "of those, listed": f"{some['listed'].sum():.0f}",
+            "and sure": f"{some['caught'].sum():.0f}",
+            "sure and false": f"{some['false'].sum():.0f}",
+        }
+        for name, some in (("all", ordinary), ("used", ordinary[ordinary["used"].eq(True)]))
     )
 
 
