@@ -60,6 +60,7 @@ def test_a_signal_leaves_nothing_behind(tmp_path, temporary, number):
     code = (
         "import signal, sys; from gridpipe.readings import ReadOptions, read_readings, reading\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "signal.signal(signal.SIGTERM, signal.SIG_DFL)\n"  # an ignored signal is inherited
         f"reading.merge_plans = lambda *_: signal.raise_signal({int(number)})\n"
         "read_readings(sys.argv[1], options=ReadOptions())"
     )
