@@ -6,6 +6,8 @@ from typing import Literal
 
 # A branch or a phase with less confidence than this is in doubt.
 SURE = 0.9
+# The most confidence in what a fit does not bear out, such as a line without resistance.
+DOUBTFUL = 0.5
 # Half the width of a 95% interval, in standard errors.
 Z_95 = 1.96
 # The names of notes.

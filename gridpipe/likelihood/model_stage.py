@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.findings import SURE, Check, Findings
+from gridpipe.findings import DOUBTFUL, SURE, Check, Findings
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.as_feeder import to_estimate, with_estimate
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
@@ -35,8 +35,6 @@ from gridpipe.sweep.layers import check_relaxations, with_swept_impedances
 # Least absolute deviations are smoothed within this many standard deviations of zero, so that
 # Newton's method applies.
 RESIDUAL_LIMITS = {"ls": OUTLIER_LIMIT, "lad": 0.5}
-# The most confidence in what the final fit does not bear out, such as a line without resistance.
-DOUBTFUL = 0.5
 
 
 @single_threaded
@@ -185,8 +183,7 @@ def _beside_negative(feeder: Feeder, negative: Bools) -> Bools:
 
     That one takes back part of their drop, as happens where the meters are in the wrong order.
     """
-    network = feeder.network
-    above, is_main = network.parent - 1, network.count_fed(network.index(feeder.meters.bus))[1:] > 1
+    above, is_main = feeder.network.parent - 1, feeder.meters_fed[1:] > 1
     takers = np.flatnonzero(negative & is_main)
     return is_main & (np.isin(above, takers) | np.isin(np.arange(len(above)), above[takers]))
 

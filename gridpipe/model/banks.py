@@ -90,7 +90,7 @@ def _joined(feeder: Feeder, units: Ints, chance: float) -> Feeder:
     inside = (count > 0) & (others == 0)
     tops = inside & ~np.append(False, inside)[network.parent]
     from_bus = np.where(tops, bank.to_bus, branches.from_bus)
-    is_main = inside & (network.count_fed(network.index(feeder.meters.bus))[1:] > 1)
+    is_main = inside & (feeder.meters_fed[1:] > 1)
     further_ohm = bank.r_std_ohm * is_line + PHASE_SPREAD / 2 * bank.z1_ohm.real * is_unit
     joined = branches.assign(
         from_bus=np.where(is_bank, branches.from_bus[(count * tops).argmax()], from_bus),

@@ -106,7 +106,7 @@ def transformer_table(feeder: Feeder) -> pd.DataFrame:
         .frame()
         .assign(
             phase=np.array([names.replace("AC", "CA") for names in phases], object),
-            meters=network.count_fed(network.index(feeder.meters.bus))[rows + 1],
+            meters=feeder.meters_fed[rows + 1],
             peak_kva=branches.peak_va[rows] / 1e3,
             ratio=branches.ratio[rows, 0],
         )

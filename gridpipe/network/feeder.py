@@ -300,6 +300,11 @@ class Feeder:
             phase_confidence=np.where(several, np.nan, channels.phase_confidence),
         )[~ids.duplicated()]
 
+    @cached_property
+    def meters_fed(self) -> Ints:
+        """(buses,): how many meters are at or below each."""
+        return self.network.count_fed(self.network.index(self.meters.bus))
+
     def unplaced(self, meter_ids: Iterable[str]) -> list[str]:
         """Those of the meters that are not on it."""
         placed = set(self.channels.meter_id)

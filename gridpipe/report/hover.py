@@ -16,7 +16,7 @@ def branch_summaries(model: GridModel) -> Texts:
     """(branches,)."""
     network, branches = model.feeder.network, model.feeder.branches
     rows = model.branches.assign(
-        fed=network.count_fed(network.index(model.feeder.meters.bus))[1:],
+        fed=model.feeder.meters_fed[1:],
         line_id=branches.line_id,
         status=branches.status,
     )

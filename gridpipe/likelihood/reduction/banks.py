@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
 from gridpipe.arrays import Bools, Floats
+from gridpipe.findings import DOUBTFUL
 from gridpipe.likelihood.model.estimate import Estimate, within
 from gridpipe.likelihood.model.observations import Observations
 from gridpipe.likelihood.model.phasing import ORDERS, Phasing, secondary_connections
@@ -23,7 +24,7 @@ SHARED_PART, SHARED_Z = 0.1, 6.0
 # In meters. A smaller street does not show its tree without the rest of the feeder.
 LEAST_STREET = 10
 # Records overrule a section's names from this chance on, which takes four that agree.
-DECISIVE, RENAMED_CONFIDENCE = 0.999, 0.5
+DECISIVE = 0.999
 
 
 def gather_banks(tree: Estimate) -> Estimate:
@@ -115,7 +116,7 @@ def _renamed(tree: Estimate, prior: Prior, meters: Bools, kept: Bools) -> tuple[
     cost = np.where(same[:, kept].all(axis=1), list(map(prior.records_cost, phases)), np.inf)
     chance = softmax(-cost / 2)
     best = int(chance.argmax()) if chance.max() > DECISIVE else 0
-    confidence = np.where(same[best], chance @ same, RENAMED_CONFIDENCE)
+    confidence = np.where(same[best], chance @ same, DOUBTFUL)
     return reordered(tree, prior, meters, best) if best else tree, confidence
 
 

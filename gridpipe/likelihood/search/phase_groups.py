@@ -28,26 +28,24 @@ def first_phases(observed: Observations, records: PhaseRecords) -> list[Ints]:
         return found
     plain = observed.whitened(observed.log_voltage)
     if (records.recorded[records.single] != ALL_PHASES).any():
-        voted = (_by_neighbours(observed, records, each, plain) for each in records.expected)
+        voted = _by_neighbours(observed, records, plain)
         found += [each for each in voted if (each[records.single] != ALL_PHASES).all()]
     for rows in (plain, _without_near_loads(observed, plain), observed.unexplained):
         found += phases_from(observed, records, rows)
     return list({_partition(phase): phase for phase in found[::-1]}.values())[::-1]
 
 
-def _by_neighbours(
-    observed: Observations, records: PhaseRecords, phase: Ints, rows: Floats
-) -> Ints:
-    """The recorded phases, outvoted by those of the meters whose voltages are most alike.
+def _by_neighbours(observed: Observations, records: PhaseRecords, rows: Floats) -> Ints:
+    """`records.expected`, outvoted by the records of the meters whose voltages are most alike.
 
     A few wrong ones among close neighbours spoil a first tree more than leaving all on one phase.
     """
-    read = observed.has_voltage
+    read, phases, single = observed.has_voltage, records.expected, CONNECTIONS[:-1]
     alike = _correlation(rows.T @ rows, read / read.sum()).clip(min=0) ** NEIGHBOUR_POWER
-    votes = (alike + TINY) * np.outer(read, read) @ (phase[:, None] == CONNECTIONS)
-    votes *= np.isin(CONNECTIONS, PHASE_PAIRS) == records.on_pair[:, None]
-    voted = records.single & observed.is_whole_meter & votes[:, :-1].any(axis=1)
-    return np.where(voted, votes[:, :-1].argmax(axis=1), phase)
+    votes = (alike + TINY) * np.outer(read, read) @ (phases[:, :, None] == single)
+    votes *= np.isin(single, PHASE_PAIRS) == records.on_pair[:, None]
+    voted = records.single & observed.is_whole_meter & votes.any(axis=2)
+    return np.where(voted, votes.argmax(axis=2), phases)
 
 
 def _without_near_loads(observed: Observations, rows: Floats) -> Floats:

@@ -33,7 +33,7 @@ class Signatures:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder, network = feeder, feeder.network
         is_customer, bus = feeder.channels.is_customer, network.channel_bus
-        shares_bus = network.count_fed(network.index(feeder.meters.bus))[bus] > 1
+        shares_bus = feeder.meters_fed[bus] > 1
         own = np.flatnonzero(is_customer & shares_bus)
         self.own_meter: Ints = np.r_[np.full(len(network.parent), -1), own]
         self.stretches = len(self.own_meter)

@@ -52,7 +52,7 @@ def high_resistances(
     together = np.bincount(on_record.run, (8 * loops.z1_ohm.real + loops.z0_ohm.real) / 3)
     wires["r_ohm"] = wires["r_ohm"].clip(upper=together[wires["run"]])
     wires["most_ohm"] = wires["r_ohm"].clip(lower=0) + Z_95 * wires["r_std_ohm"]
-    fed = feeder.network.count_fed(feeder.network.index(feeder.meters.bus))[wires["branch"] + 1]
+    fed = feeder.meters_fed[wires["branch"] + 1]
     is_line = branches.kind[wires["branch"]] == LINE
     is_spur = (fed == 1) | (wires["phase"] != "") & is_alone
     spurs = wires["most_ohm"][is_spur & is_line].dropna()

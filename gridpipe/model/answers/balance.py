@@ -156,7 +156,7 @@ def _possible_moves(feeder: Feeder) -> Bools:
     A main that feeds one phase may have no other.
     """
     network, channels = feeder.network, feeder.channels
-    meters = network.count_fed(network.index(feeder.meters.bus))
+    meters = feeder.meters_fed
     main = network.channel_bus.copy()
     while (on_service := (main > 0) & (meters[main] == 1)).any():
         main[on_service] = network.parent[main[on_service] - 1]
