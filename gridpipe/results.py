@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints
 from gridpipe.findings import Findings, UnmeteredLoad
-from gridpipe.network.feeder import Branches, Channels, Feeder, Supply
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.loads import POWER_LAGS, fill_gaps, time_steps
+from gridpipe.network.parts import Branches, Channels, Supply
 from gridpipe.network.prediction import Prediction
 from gridpipe.records import Records
 from gridpipe.records.tree import no_supply

@@ -12,8 +12,9 @@ from gridpipe.compare.pair import Pair, Part, by_meter, common_bus, has_named_ph
 from gridpipe.compare.stretches import NEW_BRANCH_STDS
 from gridpipe.errors import InputError
 from gridpipe.model.grid_model import GridModel
-from gridpipe.network.feeder import Branches, Channels, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.network import TRANSFORMER
+from gridpipe.network.parts import Branches, Channels
 from gridpipe.readings import ReadOptions
 from gridpipe.records.corrections import RESISTANCE_TOLERANCE
 from gridpipe.records.formats import RecordsFile, open_records

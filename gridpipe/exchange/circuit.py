@@ -12,9 +12,10 @@ import pandas as pd
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network import Network
 from gridpipe.network.devices import Devices
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.levels import EUROPEAN_V, ROOT_3, SPLIT_PHASE_V, line_voltage
 from gridpipe.network.network import LINE, REGULATOR, TRANSFORMER
+from gridpipe.network.parts import Branches
 from gridpipe.network.phases import ALL_PHASES, PHASORS, phase_numbers, sequence_impedance
 from gridpipe.network.power_flow import PowerFlow, solve_power_flow
 from gridpipe.text import fresh_name, some

@@ -10,7 +10,8 @@ from scipy import sparse
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.model.switching import STEP_RANGE
 from gridpipe.network.devices import changes, no_taps
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches
 from gridpipe.network.patterns import Known, best_shunts, regulator_patterns
 from gridpipe.results import MeterSamples, Switching
 from gridpipe.text import fresh_names

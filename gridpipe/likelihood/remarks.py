@@ -11,7 +11,7 @@ from gridpipe.likelihood.fitting.fit import Fit
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.model.priors import shows_reactance
-from gridpipe.network.feeder import Channels
+from gridpipe.network.parts import Channels
 from gridpipe.network.phases import ALL_PHASES, phase_names
 from gridpipe.text import count
 

@@ -29,7 +29,8 @@ from gridpipe.likelihood.search.local import survey
 from gridpipe.likelihood.uncertainty import StandardErrors, block_crosses, standard_errors
 from gridpipe.network.columns import Columns, column
 from gridpipe.network.conductors import Conductor, Library
-from gridpipe.network.feeder import ERROR_DRAWS, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import ERROR_DRAWS
 from gridpipe.network.phases import physical, sequence_impedance
 from gridpipe.network.source import SourceImpedance
 

@@ -29,7 +29,7 @@ from gridpipe.likelihood.search.confidence import (
     main_scale,
 )
 from gridpipe.likelihood.search.local import Neighbourhood
-from gridpipe.network.feeder import ERROR_DRAWS
+from gridpipe.network.parts import ERROR_DRAWS
 from gridpipe.network.phases import sequence_impedance
 
 TIME_BLOCKS = 24

@@ -11,9 +11,10 @@ from gridpipe.model import transformers as hidden
 from gridpipe.model.banks import with_banks
 from gridpipe.model.transformers import TransformerPlaces, find_transformers
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.levels import ROOT_3, SPLIT_PHASE_V
 from gridpipe.network.network import LINE, REGULATOR, TRANSFORMER
+from gridpipe.network.parts import Branches
 from gridpipe.network.phases import ALL_PHASES
 from gridpipe.network.prediction import Prediction
 from gridpipe.records.naming import OnRecord

@@ -18,8 +18,9 @@ from gridpipe.arrays import Complexes, Floats, Ints
 from gridpipe.findings import Note
 from gridpipe.model.terminals import unbalance_steps
 from gridpipe.network.conductors import ASSUMED_ZERO_SEQUENCE_RATIO
-from gridpipe.network.feeder import ERROR_DRAWS, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.network import LINE
+from gridpipe.network.parts import ERROR_DRAWS
 from gridpipe.network.phases import PHASORS, phase_numbers
 from gridpipe.results import MeterSamples
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gridpipe.findings import SURE, Findings, Flag, Note
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches
 from gridpipe.records import Records
 from gridpipe.records.corrections import RECORDED, Correction
 from gridpipe.text import some

@@ -16,13 +16,14 @@ from scipy import special
 from gridpipe.arrays import Bools, Complexes, Floats
 from gridpipe.network import Network
 from gridpipe.network import network as network_kinds
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.levels import (
     AMERICAN_PRIMARY_V,
     MEDIUM_FROM_V,
     SPLIT_PHASE_V,
     nominal_voltage,
 )
+from gridpipe.network.parts import Branches
 from gridpipe.records.naming import OnRecord
 
 PRIMARY, TRANSFORMER, SECONDARY = range(3)

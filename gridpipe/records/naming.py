@@ -11,8 +11,9 @@ import pandas as pd
 from gridpipe.arrays import Bools, Complexes, Floats, Ints, Texts
 from gridpipe.network import Network
 from gridpipe.network.columns import Columns, column
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.network import LINE, REGULATOR
+from gridpipe.network.parts import Branches
 from gridpipe.records.matching import fed_meters
 from gridpipe.records.tree import Records
 from gridpipe.text import fresh_names

@@ -10,7 +10,7 @@ import pandas as pd
 from gridpipe.arrays import Bools
 from gridpipe.findings import SURE
 from gridpipe.model.answers.limits import WAYS
-from gridpipe.network.feeder import Branches
+from gridpipe.network.parts import Branches
 from gridpipe.records.corrections import CONFIRMED, CORRECTED, RECORDED
 from gridpipe.report import style
 from gridpipe.text import figure, plot_text

@@ -11,8 +11,8 @@ from gridpipe.arrays import Bools, Floats, Ints, Texts
 from gridpipe.findings import SURE
 from gridpipe.model.grid_model import GridModel
 from gridpipe.network import Network
-from gridpipe.network.feeder import Branches
 from gridpipe.network.network import REGULATOR, TRANSFORMER
+from gridpipe.network.parts import Branches
 from gridpipe.report import style
 from gridpipe.report.colouring import BY_PHASE, MeterColouring, branch_colourings
 from gridpipe.report.hover import branch_summaries, meter_summary, transformer_summary

@@ -14,7 +14,8 @@ import pandas as pd
 from gridpipe.model.details import Extremes
 from gridpipe.network.columns import Columns
 from gridpipe.network.devices import Devices
-from gridpipe.network.feeder import ERROR_DRAWS, Branches, Channels, Feeder, Supply
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import ERROR_DRAWS, Branches, Channels, Supply
 from gridpipe.network.source import SourceImpedance
 from gridpipe.store.tables import Stage, Tables
 

@@ -11,7 +11,8 @@ import pytest
 import gridpipe
 from gridpipe.exchange.circuit import Circuit, with_separate_regulators
 from gridpipe.exchange.export import export_model
-from gridpipe.network.feeder import Branches, Channels, Feeder, Supply
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches, Channels, Supply
 from gridpipe.network.phases import phase_names
 from gridpipe.simulation import Scenario, build_feeder, simulate
 from gridpipe_tests.exchange.tools import reading, solve_export, voltage_misses

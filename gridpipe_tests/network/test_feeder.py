@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gridpipe.network.feeder import Branches, Channels, Feeder, Supply
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches, Channels, Supply
 from gridpipe.network.power_flow import solve_power_flow
 
 TIMES = pd.date_range("2026-01-01", periods=4, freq="h", tz="UTC")

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from gridpipe.errors import FeederError
 from gridpipe.findings import Findings
-from gridpipe.network.feeder import Branches, Channels, Feeder, Supply
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches, Channels, Supply
 from gridpipe.network.power_flow import solve_power_flow
 from gridpipe.options import LearnOptions
 from gridpipe.results import MeterSamples

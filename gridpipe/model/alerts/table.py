@@ -6,7 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from gridpipe.arrays import Bools
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Branches
 
 # The most urgent first. A failing neutral endangers people and appliances, and a joint can burn.
 KINDS = (

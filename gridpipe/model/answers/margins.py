@@ -7,7 +7,8 @@ import numpy as np
 from gridpipe.arrays import Complexes, Floats, Ints
 from gridpipe.model.answers.limits import Limit
 from gridpipe.model.details import Window
-from gridpipe.network.feeder import Channels, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import Channels
 
 
 def voltage_std(channels: Channels) -> Floats:

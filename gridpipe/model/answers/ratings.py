@@ -15,8 +15,9 @@ import pandas as pd
 
 from gridpipe.arrays import Bools, Complexes, Floats, Ints, Texts
 from gridpipe.network import Network
-from gridpipe.network.feeder import Branches, Feeder
+from gridpipe.network.feeder import Feeder
 from gridpipe.network.levels import ROOT_3, SPLIT_PHASE_V
+from gridpipe.network.parts import Branches
 from gridpipe.network.phases import ALL_PHASES
 
 OVERLOADED_SHARE = 0.01  # of the samples. Heat takes time to build up.

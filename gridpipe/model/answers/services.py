@@ -10,7 +10,8 @@ from itertools import islice
 import numpy as np
 
 from gridpipe.findings import Z_95
-from gridpipe.network.feeder import ERROR_DRAWS, Branches, Feeder
+from gridpipe.network.feeder import Feeder
+from gridpipe.network.parts import ERROR_DRAWS, Branches
 from gridpipe.text import fresh_names, some
 
 
