@@ -75,7 +75,7 @@ def join_neighbours(observed: Observations, records: PhaseRecords, channels: int
     )
     is_guest = observed.is_customer & (host_kind != own_kind)
     start = Estimate.without_branches(observed, Phasing(phase))
-    tree = start.with_matrices(feeds, joiner.phase_matrices()).tidied()
+    tree = start.with_matrices(feeds, joiner.phase_matrices(start.shifts(feeds))).tidied()
     tree = replace(tree, phasing=Phasing(np.where(is_guest, host_kind, phase)))
     return Joined(tree, is_guest, np.where(expected == ALL_PHASES, phase, expected))
 
@@ -235,13 +235,17 @@ class _Joiner:
             feeds[above, customers], above = True, parent[above]
         return feeds, above
 
-    def phase_matrices(self) -> Complexes:
-        """(nodes, 3, 3): of the branch above each, with a plausible X/R."""
+    def phase_matrices(self, shifted: Bools) -> Complexes:
+        """(nodes, 3, 3): of the branch above each, with a plausible X/R.
+
+        shifted: (nodes,), those behind a delta-wye bank, whose loop is the secondary's.
+        """
         seen_ohm = np.array(self.impedance)
         r = np.maximum(seen_ohm.real, 0)
         x = np.clip(seen_ohm.imag, *np.outer(X_OVER_R_RANGE, r))
-        seen_per_ohm = np.diag(connection_coupling(z.ONE_PHASE[0], "ABC")).real[self.kind]
-        return ((r + 1j * x) / seen_per_ohm)[:, None, None] * z.ONE_PHASE[0]
+        one_ohm = np.repeat(z.ONE_PHASE[:1], len(r), axis=0)
+        per_ohm = connection_coupling(one_ohm, "ABC", shifted)[range(len(r)), self.kind, self.kind]
+        return ((r + 1j * x) / per_ohm.real)[:, None, None] * one_ohm
 
     def _compare(self, node: int, others: list[int]) -> None:
         """Queue the pairs by what their own loads leave of their difference, beyond the noise.
