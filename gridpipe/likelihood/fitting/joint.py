@@ -150,7 +150,7 @@ class _RatioPenalty(_Penalty):
         free, at_r = system.free, system.resistances
         coordinates = np.zeros(free.shape)
         coordinates[free] = solution[: free.sum()]
-        ratios = prior.branch_ratios(system.estimate, system.estimate.feeds)
+        ratios = prior.branch_ratios(system.estimate)
         size = np.sqrt(ratios.size(coordinates) ** 2 + variance[at_r])
         branch, column = np.nonzero(free[:, 1:])
         self.pooled, self.mean = ratios.pooled[branch, column], ratios.mean[branch, column]

@@ -187,6 +187,34 @@ class Estimate:
         members, single = self.observed.by_channel(feeds), self.phasing.phase != ALL_PHASES
         return (members @ self.shifted) & ~(members @ (single & ~self.shifted))
 
+    def may_be_primary(self, feeds: Bools) -> Bools:
+        """(sets,): the shifted mains of several phases that are not plainly behind a bank."""
+        if not (mains := self._shifted_mains(feeds)).any():
+            return mains
+        return mains & ~(
+            within(feeds, self._banks) & (feeds.sum(1)[:, None] < self._banks.sum(1))
+        ).any(axis=1)
+
+    def _shifted_mains(self, feeds: Bools) -> Bools:
+        shifts = self.shifts(feeds) & ~feeds.all(axis=1)
+        return shifts & z.feeds_several(self.loops(feeds)) if shifts.any() else shifts
+
+    @cached_property
+    def _banks(self) -> Bools:
+        """(sets, meters): the shifted mains whose path from the root has much of a z0."""
+        mains, own_ohm = self._shifted_mains(self.feeds), np.einsum("epp->e", self.impedance) / 3
+        feeds, z0_ohm = self.feeds[mains], sequence_impedance(self.impedance[mains])[1]
+        usual_ohm = np.median(abs(own_ohm @ self.feeds))
+        return feeds[abs(within(feeds, feeds) @ z0_ohm) > MUCH_RESISTANCE * usual_ohm]
+
+    @cached_property
+    def is_primary(self) -> Bools:
+        """(branches,): of those, the ones above. No zero-sequence current passes a bank, so their
+        z0 is 0. A bank's own is about its z1, and that of a cable below it several times more.
+        """
+        z1_ohm, z0_ohm = sequence_impedance(self.impedance)
+        return self.may_be_primary(self.feeds) & (abs(z0_ohm.real) < z1_ohm.real / 2)
+
     def coupling(self, feeds: Bools, impedance: Complexes) -> Complexes:
         return self.phasing.coupling(impedance, self.shifts(feeds))
 

@@ -186,6 +186,8 @@ class PhaseRecords:
     ) -> "PhaseRecords":
         """Of groups of channels that share a phase. Those not `movable` are fixed on `phase`."""
         first = [group[0] for group in groups]
+        # A three-phase meter in a group does not say on which side of a bank the group is.
+        groups = [group[self.open[group]] if self.open[group].any() else group for group in groups]
         shifts = np.array([self.shifts[group].all() for group in groups])
         phase_seen = self.expected[self.turns[0]]
         votes = [

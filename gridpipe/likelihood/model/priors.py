@@ -22,9 +22,10 @@ from gridpipe.network.phases import ALL_PHASES, PHASE_PAIRS
 
 # Each coordinate of an impedance but the first is expected near a ratio to that first one, r. The
 # ratios are numbered as the coordinates are, and number 0 is the x / r of a branch with one loop.
-# A further one is that of a service cable, which differs from a transformer's or a main's.
-MUTUAL_RESISTANCE, SERVICE = 2, z.COORDINATES
-RATIOS = SERVICE + 1
+# Further ones are those of a service cable, which differs from a transformer's or a main's, and of
+# a primary that feeds only delta-wye banks.
+MUTUAL_RESISTANCE, SERVICE, PRIMARY = 2, z.COORDINATES, z.COORDINATES + 1
+RATIOS = PRIMARY + 1
 # Ratios are expected to differ between branches by these amounts.
 REACTANCE_SPREAD_SHARE, REACTANCE_SPREAD_FLOOR = 0.4, 0.05
 MUTUAL_RESISTANCE_SPREAD = 0.12
@@ -40,7 +41,8 @@ RECORD_IS_RIGHT, SURVEY_IS_RIGHT = 0.8, 0.9999
 
 def expected_ratios(x_over_r: float) -> Floats:
     """(RATIOS,), for a neutral like the phase conductors."""
-    return np.r_[x_over_r, x_over_r / 2, 1 / 2, x_over_r / 2, 0 * ASYMMETRY_SPREAD, x_over_r]
+    of_main = [x_over_r / 2, 1 / 2, x_over_r / 2, *(0 * ASYMMETRY_SPREAD)]
+    return np.r_[x_over_r, of_main, x_over_r, 3 / 2 * x_over_r]
 
 
 def expected_spreads(ratios: Floats) -> Floats:
@@ -107,13 +109,21 @@ class Prior:
         expected = expected_ratios(self.x_over_r)
         return expected, 2 * expected_spreads(expected)
 
-    def branch_ratios(self, estimate: Estimate, feeds: Bools) -> BranchRatios:
+    def branch_ratios(self, estimate: Estimate) -> BranchRatios:
+        return self._ratios(estimate, estimate.feeds, estimate.is_primary)
+
+    def _ratios(self, estimate: Estimate, feeds: Bools, primary: Bools) -> BranchRatios:
+        """primary: (sets,), as in `Estimate.is_primary`."""
         several = z.feeds_several(estimate.loops(feeds))[:, None]
         column = np.arange(1, z.COORDINATES)
         of_loop = SERVICE * (feeds @ estimate.shares_resistance & (feeds.sum(axis=1) == 1))
         pooled = np.where(several, column, np.where(column == 1, of_loop[:, None], -1))
         mean, spread = self.ratios[pooled] * (pooled >= 0), self.spreads[pooled]
         assumed = self.hyperprior[0][several[:, 0].astype(int)]
+        if primary.any():  # z0 = 0
+            pooled[primary, :3], assumed[primary] = (PRIMARY, -1, -1), self.hyperprior[0][PRIMARY]
+            mean[primary, :3] = self.ratios[PRIMARY], -1 / 2, -self.ratios[PRIMARY] / 3
+            spread[primary, 0] = self.spreads[PRIMARY]
         found, rows = self.recorded.find(feeds)
         if len(found):
             given = np.full((len(found), RATIOS), np.nan)
@@ -138,9 +148,9 @@ class Prior:
         mean[source], spread[source], pooled[source] = SOURCE_RATIOS, SOURCE_SPREADS, -1
         return BranchRatios(mean, spread, pooled)
 
-    def typical(self, estimate: Estimate, feeds: Bools) -> Complexes:
+    def typical(self, estimate: Estimate, feeds: Bools, *, primary: bool = False) -> Complexes:
         """(sets, 3, 3): the impedance expected of a branch with r = 1 that feeds each set."""
-        mean = self.branch_ratios(estimate, feeds).mean
+        mean = self._ratios(estimate, feeds, np.full(len(feeds), primary)).mean
         coordinates = np.pad(mean, ((0, 0), (1, 0)), constant_values=1)
         return z.to_matrices(coordinates, estimate.loops(feeds))
 
@@ -153,7 +163,7 @@ class Prior:
     def size(self, estimate: Estimate) -> Floats:
         """(branches,): `BranchRatios.size` of the estimate's impedances."""
         coordinates = z.to_coordinates(estimate.impedance, estimate.loops(estimate.feeds))
-        return self.branch_ratios(estimate, estimate.feeds).size(coordinates)
+        return self.branch_ratios(estimate).size(coordinates)
 
     def branch_cost(self, feeds: Bools) -> Floats:
         """(sets,): of there being such a branch."""
@@ -164,7 +174,7 @@ class Prior:
         return np.where(feeds.sum(axis=1) == 1, self.service_cost, self.main_cost)
 
     def ratio_cost(self, estimate: Estimate) -> float:
-        ratios = self.branch_ratios(estimate, estimate.feeds)
+        ratios = self.branch_ratios(estimate)
         coordinates = z.to_coordinates(estimate.impedance, estimate.loops(estimate.feeds))
         deviation = ratios.deviation(coordinates, ratios.size(coordinates))
         expected, doubt = self.hyperprior

@@ -55,7 +55,13 @@ def joined_cables(estimate: Estimate) -> Iterator[Estimate]:
         joined = _side_by_side(feeds, r_ohm, paths)
         kept = ~np.isin(np.arange(len(feeds)), np.concatenate(paths))
         impedance = np.pad(estimate.impedance[kept], ((0, len(joined)), (0, 0), (0, 0)))
-        yield estimate.with_branches(np.vstack([feeds[kept], joined]), impedance).tidied()
+        tree = estimate.with_branches(np.vstack([feeds[kept], joined]), impedance).tidied()
+        if estimate.shifts(joined[:1]).all():  # the two may begin with phases of one bank
+            bank = np.eye(3) * np.trace(estimate.impedance[pair].mean(axis=0)) / 3
+            tree = tree.with_branches(
+                np.vstack([tree.feeds, joined[:1]]), np.vstack([tree.impedance, bank[None]])
+            )
+        yield tree
 
 
 def _main_path(top: int, parent: Ints, meters: Ints) -> Ints:

@@ -46,9 +46,33 @@ def survey(fit: TreeFit, near: Bools | None = None) -> Neighbourhood:
     direction = fit.typical(feeds)
     inherits = np.append(~fit.estimate.is_source, False)[origin]
     direction[inherits] = fit.direction[origin[inherits]]
+    added = _additions(fit, feeds, direction)
+    if len(either := np.flatnonzero(fit.estimate.may_be_primary(feeds))):
+        as_primary = fit.prior.typical(fit.estimate, feeds[either], primary=True)
+        other = _additions(fit, feeds[either], as_primary)
+        better = _best_fall(fit, feeds[either], other) > _best_fall(
+            fit, feeds[either], added.take(either)
+        )
+        chosen = np.arange(len(feeds))
+        chosen[either[better]] = len(feeds) + np.flatnonzero(better)
+        direction, added = (
+            np.vstack([direction, as_primary])[chosen],
+            Additions.join([added, other]).take(chosen),
+        )
+    return Neighbourhood(feeds, direction, added)
+
+
+def _additions(fit: TreeFit, feeds: Bools, direction: Complexes) -> Additions:
     parts = np.array_split(np.arange(len(feeds)), 1 + len(feeds) // CANDIDATES_AT_ONCE)
-    added = [fit.additions(fit.weigh(feeds[part], direction[part])) for part in parts]
-    return Neighbourhood(feeds, direction, Additions.join(added))
+    return Additions.join(
+        [fit.additions(fit.weigh(feeds[each], direction[each])) for each in parts]
+    )
+
+
+def _best_fall(fit: TreeFit, feeds: Bools, added: Additions) -> Floats:
+    """(candidates,): in the objective, if it is added or takes a branch's place."""
+    exchange = fit.exchange_fall(added) + fit.cost[:, None]
+    return best_moves(exchange, conflicts(fit.estimate.feeds, feeds), added.fall)[0] - added.cost
 
 
 def _pair_scores(fit: TreeFit) -> tuple[Floats, Floats]:
@@ -68,8 +92,15 @@ def _pair_scores(fit: TreeFit) -> tuple[Floats, Floats]:
 
 def prune(estimate: Estimate, moments: Moments, prior: Prior) -> Estimate:
     """The tree refitted, without the branches that are negative or not worth their cost."""
+    unsized = ~estimate.impedance.any(axis=(1, 2))
+    either = estimate.feeds[unsized & estimate.may_be_primary(estimate.feeds)]
+    as_primary = prior.typical(estimate, either, primary=True)
+    estimate = estimate.with_branches(
+        np.vstack([estimate.feeds, either]),
+        np.vstack([estimate.impedance, COLLINEAR * as_primary]),
+    )
     nowhere = np.zeros(len(estimate.feeds) + 1, dtype=bool)
-    return _local_round(fit_sizes(estimate, moments, prior), nowhere)[0]
+    return _local_round(fit_sizes(estimate, moments, prior), nowhere)[0].tidied()
 
 
 def improve(estimate: Estimate, moments: Moments, prior: Prior, thorough: bool = False) -> Estimate:
@@ -107,9 +138,7 @@ def _change_cables(fit: TreeFit) -> tuple[Estimate, Bools]:
 def _local_round(fit: TreeFit, near: Bools) -> tuple[Estimate, Bools]:
     """Offer the promising candidates, best first. Also gives the sets of meters to look at next."""
     around, in_tree = survey(fit, near), len(fit.size)
-    blocked = conflicts(fit.estimate.feeds, around.feeds)
-    exchange = fit.exchange_fall(around.added) + fit.cost[:, None]
-    fall = best_moves(exchange, blocked, around.added.fall)[0] - around.added.cost
+    fall = _best_fall(fit, around.feeds, around.added)
     order = np.argsort(-for_ranking(fall), kind="stable")
     chosen = order[: min((fall > LEAST_FALL).sum(), 2 * around.feeds.shape[1])]
 

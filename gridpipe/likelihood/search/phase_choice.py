@@ -71,7 +71,10 @@ def _race(
     for tree in trees:
         best = linear.estimate
         if trials and _splits(tree, best, prior):
-            tree = min([tree, *_rephased(best, tree.phasing, linear, prior)], key=linear.misfit)
+            other = min(_rephased(best, tree.phasing, linear, prior), key=linear.misfit)
+            if linear.misfit(other) < linear.misfit(tree):  # perhaps only for having been searched
+                moments = linear.annealed().moments
+                tree = min((improve(t, moments, prior) for t in (tree, other)), key=linear.misfit)
         elif trials and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
             continue
         if not _tried(tree.phasing, trials):

@@ -1,11 +1,13 @@
 """A first tree, from the resistance that each two meters' paths share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.fitting.stepwise import with_new_source
 from gridpipe.likelihood.model.estimate import Estimate
-from gridpipe.likelihood.model.jacobian import Moments
+from gridpipe.likelihood.model.jacobian import Moments, branch_effects
 from gridpipe.likelihood.model.numerics import TINY, invert
 from gridpipe.likelihood.model.observations import Observations
 from gridpipe.likelihood.model.priors import Prior
@@ -58,8 +60,9 @@ def estimate_shared(estimate: Estimate, prior: Prior) -> SharedResistance:
     drops, loads = -observed.whitened(observed.log_voltage), observed.whitened(observed.loads)
     customers = np.eye(observed.customers, len(observed.meter_ids), dtype=bool)
     mains = np.repeat(prior.typical_main(phasing)[None], len(customers), axis=0)
-    currents = estimate.effects(customers, mains).loads
-    reactive = loads[:, len(observed.meter) :] @ observed.by_channel(customers).T
+    own = observed.by_channel(customers)
+    currents = branch_effects(phasing, own, phasing.coupling(mains), estimate.gain).loads
+    reactive = loads[:, len(observed.meter) :] @ own.T
     firmness = np.repeat([1, REACTIVE_FIRMNESS], len(customers))
 
     value, weight = np.zeros((2, len(observed.meter), len(customers)))
@@ -68,12 +71,15 @@ def estimate_shared(estimate: Estimate, prior: Prior) -> SharedResistance:
         rows = (group == number) & observed.has_voltage
         if rows.sum() > 1:
             regressors = np.hstack([loads @ np.tensordot(share, currents, 1).T, reactive])
-            own = drops[:, rows] - drops[:, rows].mean(axis=1, keepdims=True)
-            coefficients, variance = ridge_regression(regressors, own, firmness)
+            apart = drops[:, rows] - drops[:, rows].mean(axis=1, keepdims=True)
+            coefficients, variance = ridge_regression(regressors, apart, firmness)
             seen_share = observed.seen[:, rows].mean(axis=0)[:, None]
             value[rows] = coefficients[:, : len(customers)] / seen_share
             weight[rows] = seen_share**2 / variance[:, : len(customers)]
-    return _symmetrise(value, weight, group, observed)
+    shared = _symmetrise(value, weight, group, observed)
+    # Behind a delta-wye bank, the neutral couples two phases the other way than the primary does.
+    shifted = own @ estimate.shifted
+    return replace(shared, ohm=np.where(np.outer(shifted, shifted), abs(shared.ohm), shared.ohm))
 
 
 def _symmetrise(
