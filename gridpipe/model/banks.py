@@ -19,12 +19,11 @@ from gridpipe.network.levels import LOW_V, split_phases
 from gridpipe.network.network import LINE, TRANSFORMER
 from gridpipe.network.phases import physical
 
+# Of two at one place. Those that shift their phases are each part of some bank, so have even odds.
 PRIOR_LOG_ODDS = -1.5
 # In the logarithm: a bank's phases seem to differ by the lines below them, and two transformers by
 # their sizes.
 PHASE_SPREAD, SIZE_SPREAD = 0.1, 1.0
-# The search places a transformer on the primary to within this share of its own resistance.
-PLACE_SPREAD = 0.03
 # In such a bank, nothing shows on which side of a branch the other phases' meters are.
 INSIDE_CONFIDENCE = 0.5
 
@@ -59,23 +58,38 @@ def with_banks(feeder: Feeder, channels: pd.DataFrame, recorded: RecordedTransfo
 def _log_odds(feeder: Feeder, units: Ints, recorded: RecordedTransformers) -> Floats:
     """(units, units)."""
     network, own = feeder.network, feeder.branches[units].as_loops(np.array(True))
-    r_ohm, start, fed = own.z1_ohm.real, network.parent[units], network.phases_fed[units + 1]
+    r_ohm, fed = own.z1_ohm.real, network.phases_fed[units + 1]
     variance = np.nan_to_num(own.r_std_ohm / r_ohm) ** 2
     spread = np.sqrt(PHASE_SPREAD**2 + variance + variance[:, None])
     alike = np.log(SIZE_SPREAD / spread) - (np.log(r_ohm / r_ohm[:, None]) / spread) ** 2 / 2
-    # A branch that feeds only the two may be a part of their bank.
-    count = network.count_fed(network.channel_bus)
-    is_main = count[1:] > 3 * count[units + 1].max(initial=0)
-    path_ohm = network.path_sums(feeder.branches.z1_ohm.real * is_main)
-    common = network.common_ancestor(start, start[:, None])
-    apart_ohm = np.add.outer(path_ohm[start], path_ohm[start]) - 2 * path_ohm[common]
-    near = -((apart_ohm / PLACE_SPREAD) ** 2) / np.outer(r_ohm, r_ohm) / 2
-    odds = np.where(~(fed @ fed.T) & (own.clock == own.clock[:, None]), alike + near, -np.inf)
+    near = -(_distances(feeder, network.parent[units]) ** 2) / 2
+    prior = PRIOR_LOG_ODDS * (own.clock == 0)
+    odds = np.where(
+        ~(fed @ fed.T) & (own.clock == own.clock[:, None]), prior + alike + near, -np.inf
+    )
     one, other = np.nonzero(odds > -np.inf)
-    first, second = recorded.fed[units[one]], recorded.fed[units[other]]
+    # An ID names one transformer, so it counts by the share of its meters that could be on this one.
+    named = recorded.fed[units]
+    here = named + (np.exp(near) * (odds > -np.inf)) @ named
+    named = named * here / recorded.fed[feeder.branches.kind == TRANSFORMER].sum(axis=0).clip(min=1)
+    first, second = named[one], named[other]
     together, *alone = (recorded.log_fit(each) for each in (first + second, first, second))
-    odds[one, other] += PRIOR_LOG_ODDS + together - sum(alone)
+    odds[one, other] += together - sum(alone)
     return odds
+
+
+def _distances(feeder: Feeder, buses: Ints) -> Floats:
+    """(buses, buses): the primary's resistance between them, in its standard errors.
+
+    A branch that feeds at most one transformer on each phase may be a part of their bank.
+    """
+    network, branches = feeder.network, feeder.branches
+    wound = network.phases_fed * np.append(0, branches.kind == TRANSFORMER)[:, None]
+    is_main = network.subtree_sums(wound)[1:].max(axis=1) > 1
+    own = np.c_[branches.z1_ohm.real, np.nan_to_num(branches.r_std_ohm) ** 2] * is_main[:, None]
+    path, common = network.path_sums(own), network.common_ancestor(buses, buses[:, None])
+    r_ohm, variance = (path[buses] + path[buses, None] - 2 * path[common]).transpose(2, 0, 1)
+    return r_ohm / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
 
 
 def _joined(feeder: Feeder, units: Ints, chance: float) -> Feeder:
