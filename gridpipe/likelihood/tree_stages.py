@@ -176,7 +176,7 @@ class _SectionSearch:
         fit, self.named = grow_tree(section.estimate, section.own(self.prior)), True
         if fit.estimate.shifted.any():
             self.turns = (section.records.best_turn(fit.estimate.phasing.phase),)
-        linear = fit.linear.as_estimated().allowing_for_lack_of_fit()
+        linear = fit.linear.as_estimated().allowing_for_lack_of_fit().beside_unseen_load()
         for lateral in relabellings(fit.estimate, linear, fit.prior):
             self.naming = self.naming * lateral.confidence(section.records)[section.channel]
         return fit

@@ -13,7 +13,7 @@ from gridpipe.arrays import Floats
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.jacobian import Moments
 from gridpipe.likelihood.model.noise import COLOURS, LIKE_LOAD, Noise, estimate_noise
-from gridpipe.likelihood.model.observations import WeightedLoads
+from gridpipe.likelihood.model.observations import Observations, WeightedLoads
 from gridpipe.likelihood.model.residuals import OUTLIER_LIMIT, Residuals, residuals
 from gridpipe.likelihood.model.spectrum import to_rows
 
@@ -152,6 +152,19 @@ class Linearised:
         """Under the noise alone."""
         return self._under(self.noise.variance)
 
+    def beside_unseen_load(self) -> "Linearised":
+        """With little weight on the profiles that all loads share, whether or not any is unseen.
+
+        Other feeders unbalance the source along those profiles. That can be too faint for the
+        noise's colour to show it, and still look like a metered phase's own drop.
+        """
+        observed, least = self.estimate.observed, COLOURS[COLOURS > LIKE_LOAD].min()
+        terms = (
+            _term(observed, self.rows, term.whitening, (max(colour, least), drift))
+            for term, ((colour, drift), _) in zip(self.terms, self.noise.by_colour(), strict=True)
+        )
+        return replace(self, terms=tuple(terms))
+
     def _under(self, variance: Floats) -> "Linearised":
         pairs = zip(self.terms, replace(self.noise, variance=variance).by_colour(), strict=True)
         return replace(self, terms=tuple(replace(t, whitening=w) for t, (_, w) in pairs))
@@ -166,16 +179,20 @@ def linearise(
     left = residuals(estimate, earlier, earlier_noise, limit)
     rows = to_rows(left.drop)
     noise = estimate_noise(rows, observed.load_span, observed.has_voltage, floor)
-    terms = []
-    for colour, whitening in noise.by_colour():
-        loads = observed.weighted_loads(*colour)
-        products = loads.weighting.weigh(rows).T @ observed.load_rows
-        # A meter's power is missing with its voltage, so its own load counts the gaps already. With
-        # its residuals scaled up for them too, the step in its own branch would overshoot.
-        column = np.arange(products.shape[1])
-        products[column % len(products), column] *= np.tile(observed.seen.mean(axis=0), 2)
-        terms.append(Term(whitening, loads, products))
+    terms = (_term(observed, rows, whitening, colour) for colour, whitening in noise.by_colour())
     return Linearised(estimate, left, rows, noise, tuple(terms))
+
+
+def _term(
+    observed: Observations, rows: Floats, whitening: Floats, colour: tuple[float, float]
+) -> Term:
+    loads = observed.weighted_loads(*colour)
+    products = loads.weighting.weigh(rows).T @ observed.load_rows
+    # A meter's power is missing with its voltage, so its own load counts the gaps already. With
+    # its residuals scaled up for them too, the step in its own branch would overshoot.
+    column = np.arange(products.shape[1])
+    products[column % len(products), column] *= np.tile(observed.seen.mean(axis=0), 2)
+    return Term(whitening, loads, products)
 
 
 def _definite(matrices: Floats) -> Floats:

@@ -59,22 +59,28 @@ def relabellings(estimate: Estimate, linear: Linearised, prior: Prior) -> list[R
     everyone = np.arange(feeds.shape[1]) < estimate.observed.customers
     named = prior.records.names_phases
     groups = {g.tobytes(): g for g in ([everyone, *laterals] if named else laterals[1:])}
-    found = []
+    judged, found = {}, []
     for meters in groups.values():
-        orders = (reordered(estimate, prior, meters, order) for order in range(len(ORDERS)))
-        estimates = [
-            with_new_source(each.tidied(), linear.moments, prior, naming=True) for each in orders
-        ]
-        cost = [
-            linear.chi_square_at(each.response)
-            + prior.phase_cost(each.phasing.phase)
-            + prior.rotation_cost(each.phasing)
-            + prior.ratio_cost(each)
-            + _unbalance_cost(each, meters)
-            for each in estimates
-        ]
-        found.append(Relabelling(estimates, np.array(cost)))
+        orders = []
+        for number in range(len(ORDERS)):
+            other = reordered(estimate, prior, meters, number)
+            if (key := (other.phasing.phase.tobytes(), other.phasing.rotation)) not in judged:
+                judged[key] = _refitted(other, linear, prior)
+            orders.append(judged[key])
+        cost = [own + _unbalance_cost(each, meters) for each, own in orders]
+        found.append(Relabelling([each for each, _ in orders], np.array(cost)))
     return found
+
+
+def _refitted(estimate: Estimate, linear: Linearised, prior: Prior) -> tuple[Estimate, float]:
+    """With the sizes and the source fitted to its phases. And its objective, up to a constant."""
+    estimate = with_new_source(estimate.tidied(), linear.moments, prior, naming=True)
+    return estimate, (
+        linear.chi_square_at(estimate.response)
+        + prior.phase_cost(estimate.phasing.phase)
+        + prior.rotation_cost(estimate.phasing)
+        + prior.ratio_cost(estimate)
+    )
 
 
 def best_relabelling(estimate: Estimate, linear: Linearised, prior: Prior) -> Estimate | None:
@@ -117,7 +123,8 @@ def _unbalance_cost(estimate: Estimate, meters: Bools) -> float:
     own_v, other_v = (
         observed.unexplained @ (s.T / np.maximum(s.sum(axis=1), 1)) for s in (own, other)
     )
-    level = other_v[:, known].mean(axis=1, keepdims=True)
+    # Weighted by their channels, the phases' noise is uncorrelated with that of their mean.
+    level = np.average(other_v, axis=1, weights=other.sum(axis=1), keepdims=True)
     own_v, other_v = ((v - level)[:, shared] for v in (own_v, other_v))
     own_v -= own_v.mean(axis=1, keepdims=True) * (shared.sum() == 3)
     correlation = np.vdot(own_v, other_v) / (np.linalg.norm(own_v) * np.linalg.norm(other_v) + TINY)
@@ -127,13 +134,13 @@ def _unbalance_cost(estimate: Estimate, meters: Bools) -> float:
 def reordered(estimate: Estimate, prior: Prior, meters: Bools, number: int) -> Estimate:
     """The estimate with these meters' phases, and their branches' impedances, in ORDERS[number].
 
-    Reversing the order for all customers also reverses the rotation.
+    Most of the customers show the rotation among themselves, so it reverses with their order.
     """
     order = ORDERS[number]
     phase, rotation = estimate.phasing.phase, estimate.phasing.rotation
     moved = estimate.observed.by_channel(meters[None])[0] & prior.records.open
     phase = np.where(moved, order[phase], phase)
-    if REVERSES[number] and meters.sum() == estimate.observed.customers:
+    if REVERSES[number] and 2 * meters.sum() > estimate.observed.customers:
         rotation = REVERSED[rotation]
     inside, back = within(estimate.feeds, meters[None]), np.argsort(order[:3])
     impedance = np.where(

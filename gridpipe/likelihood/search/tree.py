@@ -172,5 +172,9 @@ def merge_doubtful(fit: Fit) -> FinishedTree:
         rest = estimate.with_branches(estimate.feeds[kept], estimate.impedance[kept])
         rest = prune(rest, moments, replace(fit.prior, main_cost=0, service_cost=0))
         fit = replace(fit, posterior=joint_step(rest, moments, fit.prior, rounds=1))
-    together = turn_subtrees(estimate, moments, fit.prior).phase_confidence()
-    return FinishedTree(fit, confidence, np.minimum(placement.phase_confidence(), together))
+    wary = fit.linear.beside_unseen_load().moments
+    alone, together = (
+        moves(estimate, wary, fit.prior).phase_confidence()
+        for moves in (place_channels, turn_subtrees)
+    )
+    return FinishedTree(fit, confidence, np.minimum(alone, together))
