@@ -22,7 +22,7 @@ from gridpipe.likelihood.search.start import estimate_shared, first_tree
 from gridpipe.likelihood.search.tree import search_step
 
 # A start whose first tree misses this many times as far as a finished one is dropped, unless it
-# splits a phase. Those can always fit as well, however poor their first tree.
+# splits a phase, as those can always fit as well, or more of the records agree with it.
 DECISIVE_MISFIT = 10.0
 # The search mends a start's few wrong phases, so starts that agree this far lead to the same tree.
 SAME_START = 0.85
@@ -76,7 +76,8 @@ def _race(
                 moments = linear.annealed().moments
                 tree = min((improve(t, moments, prior) for t in (tree, other)), key=linear.misfit)
         elif trials and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
-            continue
+            if prior.records_cost(tree.phasing.phase) >= prior.records_cost(best.phasing.phase):
+                continue
         if not _tried(tree.phasing, trials):
             trials.append(_develop(tree, linear.annealed(), prior))
             counts = [_phase_count(trial.estimate, prior) for trial in trials]

@@ -67,28 +67,49 @@ def estimate_shared(estimate: Estimate, prior: Prior) -> SharedResistance:
 
     value, weight = np.zeros((2, len(observed.meter), len(customers)))
     shares, group = np.unique(phasing.voltage_share.T, axis=0, return_inverse=True)
+    constant = np.zeros((len(shares), len(customers)))
     for number, share in enumerate(shares):
         rows = (group == number) & observed.has_voltage
-        if rows.sum() > 1:
-            regressors = np.hstack([loads @ np.tensordot(share, currents, 1).T, reactive])
-            apart = drops[:, rows] - drops[:, rows].mean(axis=1, keepdims=True)
-            coefficients, variance = ridge_regression(regressors, apart, firmness)
-            seen_share = observed.seen[:, rows].mean(axis=0)[:, None]
-            value[rows] = coefficients[:, : len(customers)] / seen_share
-            weight[rows] = seen_share**2 / variance[:, : len(customers)]
-    shared = _symmetrise(value, weight, group, observed)
+        if rows.sum() < 2:
+            continue
+        regressors = np.hstack([loads @ np.tensordot(share, currents, 1).T, reactive])
+        at_head = _at_head(estimate, share)
+        apart = np.c_[drops[:, rows], drops @ at_head] - drops[:, rows].mean(axis=1, keepdims=True)
+        coefficients, variance = ridge_regression(regressors, apart, firmness)
+        seen = observed.seen.mean(axis=0)
+        seen_share = np.r_[seen[rows], seen @ at_head][:, None]
+        found, count = coefficients[:, : len(customers)] / seen_share, rows.sum()
+        value[rows], weight[rows] = (
+            found[:count],
+            (seen_share**2 / variance)[:count, : len(customers)],
+        )
+        constant[number] = found[-1] if at_head.size else np.quantile(found, ROOT_QUANTILE, axis=0)
+    shared = _symmetrise(value, weight, constant, group, observed)
     # Behind a delta-wye bank, the neutral couples two phases the other way than the primary does.
     shifted = own @ estimate.shifted
     return replace(shared, ohm=np.where(np.outer(shifted, shifted), abs(shared.ohm), shared.ohm))
 
 
+def _at_head(estimate: Estimate, share: Floats) -> Floats:
+    """(channels, 1): the mean of the head's voltages that stands for this `voltage_share`.
+
+    It has no column if the head does not read those phases.
+    """
+    observed, phasing = estimate.observed, estimate.phasing
+    phases = abs(phasing.terminals[0].T) / abs(phasing.terminals[0]).sum(axis=1)
+    wanted, read = phases @ share, phases @ phasing.voltage_share
+    mean = wanted @ read * (~observed.is_customer & observed.has_voltage)
+    mean /= mean.sum() or 1
+    return mean[:, None][:, : int(np.allclose(read @ mean, wanted))]
+
+
 def _symmetrise(
-    value: Floats, weight: Floats, group: Ints, observed: Observations
+    value: Floats, weight: Floats, constant: Floats, group: Ints, observed: Observations
 ) -> SharedResistance:
     """value, weight: (channels, meters), the regressions' coefficients and their precisions.
 
-    With g the `group` of meter i's channels, the coefficient is R_ij + c_gj. The constants c are
-    first read off the head. They are then corrected by least squares, so that the two estimates
+    With g the `group` of meter i's channels, the coefficient is R_ij + c_gj. The first
+    `constant` is read off the head. It is corrected by least squares, so that the two estimates
     H_ij and H_ji of each R_ij agree:
 
         minimise  sum_ij  w_ij (H_ij - H_ji)^2,      H_ij = H0_ij - sum_g share_gij dc_gj.
@@ -97,15 +118,6 @@ def _symmetrise(
     if weight.max() <= 0:
         return nothing_shared(observed.meter_ids[:meters])
     weight = np.minimum(weight, LARGEST_WEIGHT * np.median(weight[weight > 0]))
-    is_head = ~observed.is_customer & weight.any(axis=1)
-    constant = np.array(
-        [
-            value[rows & is_head].mean(axis=0)
-            if (rows & is_head).any()
-            else np.quantile(value[rows], ROOT_QUANTILE, axis=0)
-            for rows in in_group
-        ]
-    )
 
     # H0 is the weighted mean over each meter's channels, in which each group has a share.
     to_meter = (observed.meter == np.arange(meters)[:, None]).astype(float)
