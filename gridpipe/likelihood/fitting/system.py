@@ -90,7 +90,9 @@ class System:
         between = np.zeros((len(u), len(gains)))
         for precision, gram in zip(self.moments.precision, self.moments.gram, strict=True):
             voltages, loads = self._voltages @ precision, self._loads @ gram
-            entries += (voltages @ self._voltages.T)[u][:, u] * (loads @ self._loads.T)[w][:, w]
+            product = (voltages @ self._voltages.T).take(u, axis=1)[u]
+            product *= (loads @ self._loads.T).take(w, axis=1)[w]
+            entries += product
             between += (voltages @ response)[u] * loads[w]
             gains += response.T @ precision @ response * gram
         own = self._to_parameters @ (self._to_parameters @ entries).T

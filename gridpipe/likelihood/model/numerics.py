@@ -13,7 +13,8 @@ TAIL_FREEDOM = 4.0  # of Student's t, the prior under which one odd branch or me
 def invert(normal: Floats, ridge: float = 1e-11) -> Floats:
     """The inverse of a normal matrix. The relative ridge makes identical columns share a value."""
     scale = 1 / np.sqrt(np.maximum(np.diag(normal), TINY))
-    scaled = normal * scale * scale[:, None]
+    scaled = normal * scale
+    scaled *= scale[:, None]
     scaled[np.diag_indices_from(scaled)] = 1 + ridge
     factor, indefinite = lapack.dpotrf(scaled.T)  # as rounding can make it
     if indefinite or not len(scale):
@@ -21,7 +22,9 @@ def invert(normal: Floats, ridge: float = 1e-11) -> Floats:
     else:
         half = lapack.dpotri(factor, overwrite_c=True)[0]
         half[np.diag_indices_from(half)] /= 2
-    return (half + half.T) * scale * scale[:, None]
+    half *= scale
+    half *= scale[:, None]
+    return np.add(half, half.T, out=scaled)
 
 
 def for_ranking(merit: Floats) -> NDArray[np.float32]:
