@@ -63,15 +63,12 @@ def _log_odds(feeder: Feeder, units: Ints, recorded: RecordedTransformers) -> Fl
     spread = np.sqrt(PHASE_SPREAD**2 + variance + variance[:, None])
     alike = np.log(SIZE_SPREAD / spread) - (np.log(r_ohm / r_ohm[:, None]) / spread) ** 2 / 2
     near = -(_distances(feeder, network.parent[units]) ** 2) / 2
-    prior = PRIOR_LOG_ODDS * (own.clock == 0)
-    odds = np.where(
-        ~(fed @ fed.T) & (own.clock == own.clock[:, None]), prior + alike + near, -np.inf
-    )
-    one, other = np.nonzero(odds > -np.inf)
-    # An ID names one transformer, so it counts by the share of its meters that could be on this one.
-    named = recorded.fed[units]
-    here = named + (np.exp(near) * (odds > -np.inf)) @ named
-    named = named * here / recorded.fed[feeder.branches.kind == TRANSFORMER].sum(axis=0).clip(min=1)
+    possible = ~(fed @ fed.T) & (own.clock == own.clock[:, None])
+    odds = np.where(possible, PRIOR_LOG_ODDS * (own.clock == 0) + alike + near, -np.inf)
+    # An ID names one transformer, so it counts by the share of its meters that could be on this.
+    named, every = recorded.fed[units], recorded.fed[feeder.branches.kind == TRANSFORMER]
+    named = named * (named + (np.exp(near) * possible) @ named) / every.sum(axis=0).clip(min=1)
+    one, other = np.nonzero(possible)
     first, second = named[one], named[other]
     together, *alone = (recorded.log_fit(each) for each in (first + second, first, second))
     odds[one, other] += together - sum(alone)

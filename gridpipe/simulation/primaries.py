@@ -48,6 +48,7 @@ _PRIMARY = replace(MEDIUM_VOLTAGE, planned_phases=True)
 AMERICA = Region(replace(_PRIMARY, kv=(12.47, 13.2, 13.8, 24.94)), True, (1, 9), 8.0, 0.4)
 EUROPE = Region(replace(_PRIMARY, kv=(10, 11, 20)), False, (10, 70), 4.0, 0.15)
 RURAL = Region(replace(_PRIMARY, kv=(12.47,), span_m=(800, 2500)), True, (1, 3), 8.0, 0.4)
+RURAL_EUROPE = replace(EUROPE, primary=replace(RURAL.primary, kv=(11, 22)), customers=(1, 8))
 AMERICAN_HZ = 60
 # The transformer that feeds a single wire with an earth return, referred to the primary.
 ISOLATOR_OHM = 3 + 8j
@@ -93,7 +94,8 @@ class Site:
 
 
 def lay_primary(region: Region, scenario: Scenario, rng: np.random.Generator) -> GeneratedNetwork:
-    region = region if scenario.primary == "suburban" else RURAL
+    if scenario.primary != "suburban":
+        region = RURAL if region.american else RURAL_EUROPE
     on_primary = round(scenario.primary_metered * scenario.customers)
     sizes = _split(scenario.customers - on_primary, region, rng)
     sites = [_site(f"T{i + 1}", size, region, scenario, rng) for i, size in enumerate(sizes)]

@@ -22,9 +22,9 @@ MULTI_LEVEL_NETWORKS = (NORTH_AMERICAN, "european-mv")
 _NEEDED_NETWORKS = {
     FOUR_WIRE_NETWORKS: "earthing_ohm ring",
     (*FOUR_WIRE_NETWORKS, *MULTI_LEVEL_NETWORKS): "lines",
-    MULTI_LEVEL_NETWORKS: "primary_metered between_phases regulators capacitors "
+    MULTI_LEVEL_NETWORKS: "primary primary_metered between_phases regulators capacitors "
     "capacitor_control recorded_transformers wrong_transformers",
-    (NORTH_AMERICAN,): "banks delta_wye primary",
+    (NORTH_AMERICAN,): "banks delta_wye",
 }
 
 
@@ -97,6 +97,8 @@ class Scenario(BaseModel):
         for networks, fields in _NEEDED_NETWORKS.items():
             if self.network not in networks and (names := chosen(*fields.split())):
                 raise ValueError(f"{names} needs the network {' or '.join(networks)}")
+        if self.network != NORTH_AMERICAN and self.primary in ("pairs", "earth-return"):
+            raise ValueError(f"the primary {self.primary} needs the network {NORTH_AMERICAN}")
         if self.multi_level and (names := chosen("wiring", "every_bus", "correlated_v")):
             raise ValueError(f"{names} needs a network of one voltage level")
         if self.load_model == "generic" and chosen("correlation"):

@@ -73,7 +73,7 @@ def random_scenario(seed: int) -> Scenario:
 
 
 def random_circuit(seed: int) -> Scenario:
-    """A North American circuit with controls, or one time in five three-phase homes."""
+    """A primary with transformers and controls, or one time in five three-phase homes."""
     rng = np.random.default_rng([seed, *b"circuit"])
     common = {
         "name": f"circuit-{seed}",
@@ -95,4 +95,6 @@ def random_circuit(seed: int) -> Scenario:
         "wrong_phases": round(rng.uniform(0, 0.2), 2),
         "secondary_v": 120,
     }
+    if circuit["primary"] in ("suburban", "rural") and rng.random() < 0.4:
+        circuit["network"] = "european-mv"
     return Scenario.model_validate(common | circuit)

@@ -5,12 +5,17 @@ from functools import cache
 import numpy as np
 import pytest
 
+from gridpipe.cleaning import clean_readings
 from gridpipe.likelihood.as_feeder import to_estimate
+from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.observations import observe
-from gridpipe.likelihood.model.phasing import PhaseRecords
+from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.reduction.banks import named_by_records, with_streets_regrown
 from gridpipe.likelihood.search.relabel import reordered
+from gridpipe.likelihood.reduction.joining import join_neighbours
+from gridpipe.likelihood.search.start import estimate_shared
+from gridpipe.readings import ReadOptions, read_meters
 from gridpipe.simulation import simulate
 from gridpipe_tests.likelihood.learning import flagged, learn, learn_and_score
 from gridpipe_tests.simulation.scoring import score_model
@@ -110,3 +115,56 @@ def test_a_street_that_is_one_chain_for_each_phase_is_joined_again():
         return np.mean([row.tobytes() in estimate.branch_sets for row in tree.feeds[mains]])
 
     assert found(split) < 0.5 < 0.8 < found(with_streets_regrown(split, prior))
+
+
+def fed_banks(simulation, tree):
+    """(branches,): how many transformers each one feeds."""
+    bank = simulation.feeder.terminals.groupby("meter_id")["transformer_id"].first()
+    return np.array([bank[np.array(tree.observed.meter_ids)[fed]].nunique() for fed in tree.feeds])
+
+
+@pytest.mark.integration
+def test_only_the_mains_above_delta_wye_banks_are_without_a_zero_sequence():
+    simulation = simulate("european-mv", primary="rural", customers=40, samples=700, seed=5)
+    model = learn(simulation)
+    tree = to_estimate(observe(model.samples(), np.ones(700, dtype=bool)), model.feeder)
+    above = fed_banks(simulation, tree) > 1
+    assert above.any()
+    assert (tree.is_primary == above).all()
+
+
+@cache
+def true_phases():
+    """A town without a tree, its prior, and the resistance of each meter's own loop."""
+    simulation = simulate("european-mv", customers=70, samples=1344, seed=2, meters="exact")
+    register = read_meters(simulation.meters, options=ReadOptions())
+    samples = clean_readings("european-mv", simulation.readings, register)
+    observed, records = observe(samples, np.ones(1344, dtype=bool)), PhaseRecords.of(samples)
+    start = Estimate.without_branches(observed, Phasing(records.expected[1]))
+    drop = (
+        observed.log_voltage[:, ~observed.is_customer].mean(axis=1)[:, None] - observed.log_voltage
+    )
+    response = np.linalg.lstsq(np.diff(observed.loads, axis=0), np.diff(drop, axis=0))[0]
+    loop_ohm = np.full(observed.customers, np.nan)
+    single = observed.is_whole_meter & start.shifted
+    loop_ohm[observed.meter[single]] = np.diag(response)[single]
+    return start, Prior.expecting(records, 0.5, 4), loop_ohm
+
+
+def test_a_meter_behind_a_bank_shares_its_whole_loop_with_itself():
+    start, prior, loop_ohm = true_phases()
+    assert np.nanmedian(abs(np.diag(estimate_shared(start, prior).ohm) / loop_ohm - 1)) < 0.15
+
+
+def test_neighbours_behind_a_bank_are_joined_by_the_impedance_that_parts_their_voltages():
+    start, prior, _ = true_phases()
+    observed = start.observed
+    tree = join_neighbours(observed, prior.records, 20).tree
+    pairs = observed.by_channel(tree.feeds[tree.feeds.sum(axis=1) == 2])
+    lifted = observed.log_voltage + observed.loads @ tree.response.T
+    before, after = (
+        np.array([np.diff(voltage[:, pair]).std() for pair in pairs])
+        for voltage in (observed.log_voltage, lifted)
+    )
+    assert len(pairs) > 10
+    assert np.median(after / before) < 0.3

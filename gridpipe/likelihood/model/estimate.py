@@ -191,16 +191,16 @@ class Estimate:
         """(sets,): the shifted mains of several phases that are not plainly behind a bank."""
         if not (mains := self._shifted_mains(feeds)).any():
             return mains
-        return mains & ~(
-            within(feeds, self._banks) & (feeds.sum(1)[:, None] < self._banks.sum(1))
-        ).any(axis=1)
+        banks = self._behind_banks
+        below = within(feeds, banks) & (feeds.sum(axis=1)[:, None] < banks.sum(axis=1))
+        return mains & ~below.any(axis=1)
 
     def _shifted_mains(self, feeds: Bools) -> Bools:
         shifts = self.shifts(feeds) & ~feeds.all(axis=1)
         return shifts & z.feeds_several(self.loops(feeds)) if shifts.any() else shifts
 
     @cached_property
-    def _banks(self) -> Bools:
+    def _behind_banks(self) -> Bools:
         """(sets, meters): the shifted mains whose path from the root has much of a z0."""
         mains, own_ohm = self._shifted_mains(self.feeds), np.einsum("epp->e", self.impedance) / 3
         feeds, z0_ohm = self.feeds[mains], sequence_impedance(self.impedance[mains])[1]
@@ -209,8 +209,10 @@ class Estimate:
 
     @cached_property
     def is_primary(self) -> Bools:
-        """(branches,): of those, the ones above. No zero-sequence current passes a bank, so their
-        z0 is 0. A bank's own is about its z1, and that of a cable below it several times more.
+        """(branches,): the shifted mains above the banks.
+
+        No zero-sequence current passes a bank, so their z0 is 0. A bank's own is about its z1, and
+        that of a cable below it is several times more.
         """
         z1_ohm, z0_ohm = sequence_impedance(self.impedance)
         return self.may_be_primary(self.feeds) & (abs(z0_ohm.real) < z1_ohm.real / 2)

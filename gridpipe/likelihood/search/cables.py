@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridpipe.arrays import Bools, Floats, Ints
-from gridpipe.likelihood.model.estimate import Estimate, nest
+from gridpipe.likelihood.model.estimate import Estimate, nest, within
 from gridpipe.likelihood.model.impedance import feeds_several, to_coordinates
+from gridpipe.network.phases import ALL_PHASES, sequence_impedance
 
 # The cosine between two mains' counts of meters by phase. One phase against all three gives 0.58.
 DIFFERENT_PHASES = 0.55
 NO_MUTUAL = 0.25  # of the self impedance or resistance; a shared neutral gives a half
+NO_POSITIVE_SEQUENCE = 0.1  # r1 over r0; a shared neutral gives a quarter
 
 
 def split_pairs(estimate: Estimate) -> Iterator[Estimate]:
@@ -30,6 +32,22 @@ def split_pairs(estimate: Estimate) -> Iterator[Estimate]:
             kept = np.r_[np.flatnonzero(np.arange(len(feeds)) != branch), branch, branch]
             sets = np.vstack([feeds[kept[:-2]], own])
             yield estimate.with_branches(sets, estimate.impedance[kept]).tidied()
+
+
+def freed_totals(estimate: Estimate) -> Iterator[Estimate]:
+    """The tree with the meters that total three phases above a main of mere zero sequence.
+
+    That main has no effect on them, so again only the priors prefer either. It is really the loop
+    of the other meters, as of a single-phase transformer beside a bank.
+    """
+    feeds, (z1_ohm, z0_ohm) = estimate.feeds, sequence_impedance(estimate.impedance)
+    meters = np.eye(feeds.shape[1], dtype=bool)
+    totals = estimate.observed.by_channel(meters) @ (estimate.phasing.phase == ALL_PHASES)
+    mixed = (feeds @ totals) & (feeds @ ~totals) & ~estimate.is_source
+    found = np.flatnonzero(mixed & (z1_ohm.real < NO_POSITIVE_SEQUENCE * z0_ohm.real))
+    for branch in found[np.argsort(-z0_ohm.real[found])]:
+        below = mixed & within(feeds, feeds[[branch]])[:, 0]
+        yield estimate.with_branches(feeds & ~np.outer(below, totals), estimate.impedance).tidied()
 
 
 def joined_cables(estimate: Estimate) -> Iterator[Estimate]:

@@ -19,7 +19,7 @@ from gridpipe.likelihood.model.jacobian import Moments
 from gridpipe.likelihood.model.numerics import for_ranking
 from gridpipe.likelihood.model.objective import objective
 from gridpipe.likelihood.model.priors import Prior
-from gridpipe.likelihood.search.cables import joined_cables, split_pairs
+from gridpipe.likelihood.search.cables import freed_totals, joined_cables, split_pairs
 from gridpipe.likelihood.search.candidates import conflicts, neighbouring_sets
 from gridpipe.likelihood.search.regraft import regraft
 
@@ -46,20 +46,23 @@ def survey(fit: TreeFit, near: Bools | None = None) -> Neighbourhood:
     direction = fit.typical(feeds)
     inherits = np.append(~fit.estimate.is_source, False)[origin]
     direction[inherits] = fit.direction[origin[inherits]]
+    around = Neighbourhood(feeds, direction, _additions(fit, feeds, direction))
+    return _with_primaries(fit, around) if fit.estimate.shifted.any() else around
+
+
+def _with_primaries(fit: TreeFit, around: Neighbourhood) -> Neighbourhood:
+    """With each candidate above the delta-wye banks that does better there than below them."""
+    either = np.flatnonzero(fit.estimate.may_be_primary(around.feeds))
+    feeds, chosen = around.feeds[either], np.arange(len(around.feeds))
+    direction = fit.prior.typical(fit.estimate, feeds, primary=True)
     added = _additions(fit, feeds, direction)
-    if len(either := np.flatnonzero(fit.estimate.may_be_primary(feeds))):
-        as_primary = fit.prior.typical(fit.estimate, feeds[either], primary=True)
-        other = _additions(fit, feeds[either], as_primary)
-        better = _best_fall(fit, feeds[either], other) > _best_fall(
-            fit, feeds[either], added.take(either)
-        )
-        chosen = np.arange(len(feeds))
-        chosen[either[better]] = len(feeds) + np.flatnonzero(better)
-        direction, added = (
-            np.vstack([direction, as_primary])[chosen],
-            Additions.join([added, other]).take(chosen),
-        )
-    return Neighbourhood(feeds, direction, added)
+    better = _best_fall(fit, feeds, added) > _best_fall(fit, feeds, around.added.take(either))
+    chosen[either[better]] = len(chosen) + np.flatnonzero(better)
+    direction, added = (
+        np.vstack([around.direction, direction]),
+        Additions.join([around.added, added]),
+    )
+    return Neighbourhood(around.feeds, direction[chosen], added.take(chosen))
 
 
 def _additions(fit: TreeFit, feeds: Bools, direction: Complexes) -> Additions:
@@ -91,7 +94,10 @@ def _pair_scores(fit: TreeFit) -> tuple[Floats, Floats]:
 
 
 def prune(estimate: Estimate, moments: Moments, prior: Prior) -> Estimate:
-    """The tree refitted, without the branches that are negative or not worth their cost."""
+    """The tree refitted, without the branches that are negative or not worth their cost.
+
+    A new branch that may be above delta-wye banks or below one is fitted as a mix of both.
+    """
     unsized = ~estimate.impedance.any(axis=(1, 2))
     either = estimate.feeds[unsized & estimate.may_be_primary(estimate.feeds)]
     as_primary = prior.typical(estimate, either, primary=True)
@@ -126,7 +132,8 @@ def improve(estimate: Estimate, moments: Moments, prior: Prior, thorough: bool =
 def _change_cables(fit: TreeFit) -> tuple[Estimate, Bools]:
     """The first of the moves in `cables` that pays, and its new sets of meters."""
     estimate, moments, prior = fit.estimate, fit.moments, fit.prior
-    moves = (islice(each(estimate), CABLES_TRIED) for each in (joined_cables, split_pairs))
+    kinds = (joined_cables, split_pairs, freed_totals)
+    moves = (islice(each(estimate), CABLES_TRIED) for each in kinds)
     for moved in chain(*moves) if estimate.phasing.several_phases else ():
         pruned = prune(moved, moments, prior)
         if objective(pruned, moments, prior) < objective(estimate, moments, prior) - LEAST_FALL:

@@ -21,6 +21,8 @@ RIDGES = np.logspace(-9, 0, 10)  # relative to each load's variance; cross-valid
 REACTIVE_FIRMNESS = 10.0
 # Without a head meter, this quantile of the shared resistances is taken to be zero.
 ROOT_QUANTILE = 0.1
+# A typical main needs this many times a secondary's resistance for the same drop between two phases.
+PAIR_OVER_LOOP = 3.0
 LARGEST_WEIGHT = 1e4  # over the median one, so that no one coefficient decides a constant
 
 
@@ -67,27 +69,36 @@ def estimate_shared(estimate: Estimate, prior: Prior) -> SharedResistance:
 
     value, weight = np.zeros((2, len(observed.meter), len(customers)))
     shares, group = np.unique(phasing.voltage_share.T, axis=0, return_inverse=True)
-    constant = np.zeros((len(shares), len(customers)))
+    constant, seen = np.zeros((len(shares), len(customers))), observed.seen.mean(axis=0)
     for number, share in enumerate(shares):
         rows = (group == number) & observed.has_voltage
-        if rows.sum() < 2:
+        if (count := rows.sum()) < 2:
             continue
         regressors = np.hstack([loads @ np.tensordot(share, currents, 1).T, reactive])
         at_head = _at_head(estimate, share)
         apart = np.c_[drops[:, rows], drops @ at_head] - drops[:, rows].mean(axis=1, keepdims=True)
         coefficients, variance = ridge_regression(regressors, apart, firmness)
-        seen = observed.seen.mean(axis=0)
         seen_share = np.r_[seen[rows], seen @ at_head][:, None]
-        found, count = coefficients[:, : len(customers)] / seen_share, rows.sum()
-        value[rows], weight[rows] = (
-            found[:count],
-            (seen_share**2 / variance)[:count, : len(customers)],
-        )
+        found = coefficients[:, : len(customers)] / seen_share
+        value[rows] = found[:count]
+        weight[rows] = (seen_share**2 / variance)[:count, : len(customers)]
         constant[number] = found[-1] if at_head.size else np.quantile(found, ROOT_QUANTILE, axis=0)
     shared = _symmetrise(value, weight, constant, group, observed)
     # Behind a delta-wye bank, the neutral couples two phases the other way than the primary does.
-    shifted = own @ estimate.shifted
-    return replace(shared, ohm=np.where(np.outer(shifted, shifted), abs(shared.ohm), shared.ohm))
+    behind = _both_shifted(estimate)
+    shared = replace(shared, ohm=np.where(behind, abs(shared.ohm), shared.ohm))
+    return _scaled(shared, np.where(behind, 1 / PAIR_OVER_LOOP, 1))
+
+
+def _both_shifted(estimate: Estimate) -> Bools:
+    """(customers, customers)."""
+    observed = estimate.observed
+    shifted = np.isin(np.arange(observed.customers), observed.meter[estimate.shifted])
+    return np.outer(shifted, shifted)
+
+
+def _scaled(shared: SharedResistance, factor: Floats) -> SharedResistance:
+    return replace(shared, ohm=shared.ohm * factor, std_ohm=shared.std_ohm * factor)
 
 
 def _at_head(estimate: Estimate, share: Floats) -> Floats:
@@ -157,6 +168,7 @@ def first_tree(
     start: Estimate, shared: SharedResistance, moments: Moments, prior: Prior
 ) -> Estimate:
     """The clustered tree below the source's impedance, sized and pruned."""
+    shared = _scaled(shared, np.where(_both_shifted(start), PAIR_OVER_LOOP, 1))
     feeds = np.pad(merge_clusters(shared), ((0, 0), (0, start.observed.has_head)))
     feeds = feeds[start.admits(feeds) & ~feeds.all(axis=1)]
     tree = start.with_branches(feeds, np.zeros((len(feeds), 3, 3), complex))
