@@ -36,6 +36,9 @@ POWER_FACTOR_SPREAD = 0.4  # of a load's tan(phi) where it is assumed, as a shar
 SOURCE_RATIOS = np.pad([2.0], (0, z.COORDINATES - 2))
 SOURCE_SPREADS = np.pad([2.0, 0.3, 1.0], (0, z.COORDINATES - 4), constant_values=0.1)
 HELD_SPREAD = 1e-3  # holds a ratio that the readings cannot show
+# Of a meter that is behind no delta-wye bank, below a primary of the kind that has no neutral. Its
+# phase lies between two pairs, a compromise that would hold a wrong tree in place while that grows.
+UNSHIFTED_COST, UNSHIFTED_COST_AT_FIRST = 9.0, 1e5
 RECORD_IS_RIGHT, SURVEY_IS_RIGHT = 0.8, 0.9999
 
 
@@ -81,7 +84,7 @@ class Prior:
     main_cost, service_cost: of a branch that feeds several meters, and of one that feeds one.
     conductor_x_over_r: (2, branches), a mean and a spread for each branch, from a library.
     recorded: the utility's branches, as `records` are its phases.
-    transposed: every line is taken to treat its phases alike.
+    transposed: every line is taken to treat its phases alike, as while the tree grows.
     rotation_weight: how many times the odds on the usual rotation count.
     """
 
@@ -212,6 +215,8 @@ class Prior:
         )
         unshifted = records.between[:, None] == np.isin(CONNECTIONS, PHASE_PAIRS)
         possible &= unshifted | records.may_shift[:, None]
+        unusual = unshifted & records.shifts[:, None] & (CONNECTIONS != ALL_PHASES)
+        cost += unusual * (UNSHIFTED_COST_AT_FIRST if self.transposed else UNSHIFTED_COST)
         return np.where(possible | (right & ~records.open[:, None]), cost, np.inf)
 
     def records_cost(self, phase: Ints) -> float:
