@@ -158,11 +158,16 @@ def iterate(
 def _step(
     estimate: Estimate, moments: Moments, prior: Prior, search: Search | None
 ) -> tuple[Posterior, float]:
-    """Also gives the fall in the objective. A search that does not lower it is undone."""
+    """Also gives the change in the objective. A search that does not lower it is undone.
+
+    A negative resistance can make a wrong tree fit better than any real one, so it does not count.
+    """
     if search:
         step = joint_step(search(estimate, moments, prior), moments, prior, rounds=1)
+        kept = estimate.is_resistive
+        real = estimate.with_branches(estimate.feeds[kept], estimate.impedance[kept])
         before, after = (objective(each, moments, step.prior) for each in (estimate, step.estimate))
-        if after <= before:
-            return step, before - after
+        if after <= before or after <= objective(real, moments, step.prior):
+            return step, abs(before - after)
     step = joint_step(estimate, moments, prior)
     return step, step.fall

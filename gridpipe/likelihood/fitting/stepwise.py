@@ -157,8 +157,7 @@ class TreeFit:
 
 def sizes_and_directions(estimate: Estimate, prior: Prior) -> tuple[Floats, Complexes]:
     """A branch with a negative resistance gets the size 0 and the typical direction."""
-    resistive = np.einsum("epp->e", estimate.impedance).real >= 0
-    size = prior.size(estimate) * (resistive | estimate.is_source)
+    size = prior.size(estimate) * estimate.is_resistive
     direction = estimate.impedance / np.where(size > 0, size, 1)[:, None, None]
     if not size.all():
         direction[size == 0] = prior.typical(estimate, estimate.feeds[size == 0])

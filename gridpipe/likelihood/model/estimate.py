@@ -113,6 +113,11 @@ class Estimate:
         """(branches,)."""
         return np.asarray(self.feeds.all(axis=1))
 
+    @property
+    def is_resistive(self) -> Bools:
+        """(branches,): the source, and those whose resistance is not negative."""
+        return (np.einsum("epp->e", self.impedance).real >= 0) | self.is_source
+
     @cached_property
     def shows_unbalance(self) -> bool:
         """Whether loads move the phases apart. Only that shows the source and mutual impedances."""
