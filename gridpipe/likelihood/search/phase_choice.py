@@ -8,7 +8,7 @@ from scipy.special import softmax
 from gridpipe.arrays import Bools, Floats, Ints
 from gridpipe.likelihood.fitting.fit import noise_floor
 from gridpipe.likelihood.fitting.joint import Posterior, joint_step
-from gridpipe.likelihood.fitting.stepwise import with_new_source
+from gridpipe.likelihood.fitting.stepwise import LEAST_FALL, with_new_source
 from gridpipe.likelihood.model.estimate import Estimate
 from gridpipe.likelihood.model.linearised import Linearised, linearise
 from gridpipe.likelihood.model.objective import objective
@@ -22,7 +22,7 @@ from gridpipe.likelihood.search.start import estimate_shared, first_tree
 from gridpipe.likelihood.search.tree import search_step
 
 # A start whose first tree misses this many times as far as a finished one is dropped, unless it
-# splits a phase, as those can always fit as well, or more of the records agree with it.
+# splits a phase. Those can always fit as well, however poor their first tree.
 DECISIVE_MISFIT = 10.0
 # The search mends a start's few wrong phases, so starts that agree this far lead to the same tree.
 SAME_START = 0.85
@@ -61,6 +61,7 @@ def _race(
 ) -> tuple[Linearised, list[Posterior]]:
     """Add the promising starts to the trials, and linearise around the best of all.
 
+    One that more records agree with than with any trial is always tried.
     To be the best, a trial has to earn one unit of log odds for each further phase.
     """
     trees = [min(_first_trees(phase, linear, prior), key=linear.misfit) for phase in starts]
@@ -69,20 +70,22 @@ def _race(
         linear = linearise(trees[0], linear, noise_floor(trees[0]))
     trials = list(trials)
     for tree in trees:
-        best = linear.estimate
+        best, phases = linear.estimate, [trial.estimate.phasing.phase for trial in trials]
+        by_records = min(map(prior.records_cost, phases), default=np.inf)
+        preferred = prior.records_cost(tree.phasing.phase) < by_records - LEAST_FALL
+        if not preferred and _tried(tree.phasing, trials):
+            continue
         if trials and _splits(tree, best, prior):
             other = min(_rephased(best, tree.phasing, linear, prior), key=linear.misfit)
             if linear.misfit(other) < linear.misfit(tree):  # perhaps only for having been searched
                 moments = linear.annealed().moments
                 tree = min((improve(t, moments, prior) for t in (tree, other)), key=linear.misfit)
-        elif trials and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
-            if prior.records_cost(tree.phasing.phase) >= prior.records_cost(best.phasing.phase):
-                continue
-        if not _tried(tree.phasing, trials):
-            trials.append(_develop(tree, linear.annealed(), prior))
-            counts = [_phase_count(trial.estimate, prior) for trial in trials]
-            if (_costs(trials, linear) + counts).argmin() == len(trials) - 1:
-                linear = linearise(trials[-1].estimate, linear, noise_floor(trials[-1].estimate))
+        elif not preferred and linear.misfit(tree) > DECISIVE_MISFIT * linear.misfit(best):
+            continue
+        trials.append(_develop(tree, linear.annealed(), prior))
+        counts = [_phase_count(trial.estimate, prior) for trial in trials]
+        if (_costs(trials, linear) + counts).argmin() == len(trials) - 1:
+            linear = linearise(trials[-1].estimate, linear, noise_floor(trials[-1].estimate))
     return linear, trials
 
 
