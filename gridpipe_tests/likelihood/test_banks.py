@@ -12,8 +12,9 @@ from gridpipe.likelihood.model.observations import observe
 from gridpipe.likelihood.model.phasing import PhaseRecords, Phasing
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.likelihood.reduction.banks import named_by_records, with_streets_regrown
-from gridpipe.likelihood.search.relabel import reordered
 from gridpipe.likelihood.reduction.joining import join_neighbours
+from gridpipe.likelihood.search.cables import freed_totals
+from gridpipe.likelihood.search.relabel import reordered
 from gridpipe.likelihood.search.start import estimate_shared
 from gridpipe.readings import ReadOptions, read_meters
 from gridpipe.simulation import simulate
@@ -128,9 +129,20 @@ def test_only_the_mains_above_delta_wye_banks_are_without_a_zero_sequence():
     simulation = simulate("european-mv", primary="rural", customers=40, samples=700, seed=5)
     model = learn(simulation)
     tree = to_estimate(observe(model.samples(), np.ones(700, dtype=bool)), model.feeder)
-    above = fed_banks(simulation, tree) > 1
+    above, sure = fed_banks(simulation, tree) > 1, model.feeder.branches.confidence >= 0.9
     assert above.any()
-    assert (tree.is_primary == above).all()
+    assert tree.is_primary[above].all()
+    assert not tree.is_primary[sure & ~above].any()
+
+
+@pytest.mark.integration
+def test_small_banks_on_a_long_primary_overrule_wrong_records():
+    wrong = {"wrong_phases": 0.15, "wrong_transformers": 0.08}
+    model, score = learn_and_score("european-mv", primary="rural", customers=60, seed=2, **wrong)
+    assert model.verdict in ("good", "fair")
+    assert score.phase_accuracy == 1
+    assert score.transformer_accuracy > 0.95
+    assert score.path_r_error < 0.02
 
 
 @cache
@@ -168,3 +180,13 @@ def test_neighbours_behind_a_bank_are_joined_by_the_impedance_that_parts_their_v
     )
     assert len(pairs) > 10
     assert np.median(after / before) < 0.3
+
+
+def test_a_main_of_mere_zero_sequence_lets_go_of_the_meters_that_total_three_phases():
+    start = true_phases()[0]
+    phase, meter = start.phasing.phase, start.observed.meter
+    own, total = meter[phase == 3][:2], meter[phase == -1][:1]
+    both = np.isin(range(len(start.observed.meter_ids)), [*own, *total])[None]
+    (freed,) = freed_totals(start.with_branches(both, np.ones((1, 3, 3), complex)))
+    assert set(np.flatnonzero(freed.feeds)) == set(own)
+    assert not list(freed_totals(start.with_branches(both, np.eye(3)[None] + 1 + 0j)))

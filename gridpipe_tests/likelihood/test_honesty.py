@@ -6,7 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gridpipe
+from gridpipe.likelihood.as_feeder import to_estimate
 from gridpipe.likelihood.fitting import fit
+from gridpipe.likelihood.model.observations import observe
+from gridpipe.likelihood.model.phasing import PhaseRecords
+from gridpipe.likelihood.model.priors import Prior
 from gridpipe.simulation import random_scenario, simulate
 from gridpipe.sweep import conic
 from gridpipe_tests.likelihood.learning import WEEKS_2, learn
@@ -124,3 +128,24 @@ def test_more_information_never_makes_the_answer_worse(seed, more):
     assert with_more.score.phase_accuracy >= with_less.score.phase_accuracy
     assert sure(with_more, True) >= sure(with_less, True) - 2
     assert sure(with_more, False) <= sure(with_less, False) + 1
+
+
+@pytest.mark.integration
+def test_the_unbalance_of_other_feeders_makes_no_wrong_name_sure():
+    simulation = simulate(random_scenario(7000))
+    assert simulation.scenario.other_feeders > 2 and not simulation.scenario.recorded_phases
+    sure = Scoring(learn(simulation), simulation).phases.query("confidence >= 0.9")
+    assert sure["right"].all()
+
+
+def test_a_negative_resistance_does_not_outweigh_the_search():
+    model = learn(simulate("random", customers=10, samples=500, seed=1))
+    tree = to_estimate(observe(model.samples(), np.ones(500, dtype=bool)), model.feeder)
+    prior = Prior.expecting(PhaseRecords.of(model.samples()), 0.5, 4)
+    trunk, leaf = tree.feeds.sum(axis=1).argmax(), tree.feeds.sum(axis=1).argmin()
+    impedance = np.vstack([tree.impedance, -9 * tree.impedance[[trunk]]])
+    impedance[trunk] *= 10
+    unreal = tree.with_branches(np.vstack([tree.feeds, tree.feeds[trunk]]), impedance)
+    worse = tree.with_branches(*(np.delete(a, leaf, 0) for a in (tree.feeds, tree.impedance)))
+    found = fit.iterate(unreal, prior, None, search=lambda *_: worse, rough=True).estimate
+    assert found.branch_sets == worse.branch_sets

@@ -21,7 +21,7 @@ RIDGES = np.logspace(-9, 0, 10)  # relative to each load's variance; cross-valid
 REACTIVE_FIRMNESS = 10.0
 # Without a head meter, this quantile of the shared resistances is taken to be zero.
 ROOT_QUANTILE = 0.1
-# A typical main needs this many times a secondary's resistance for the same drop between two phases.
+# For the same relative drop between two phases, a main has this many times a loop's resistance.
 PAIR_OVER_LOOP = 3.0
 LARGEST_WEIGHT = 1e4  # over the median one, so that no one coefficient decides a constant
 
