@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridpipe.arrays import Floats
-from gridpipe.findings import Findings, Note
+from gridpipe.findings import DOUBTFUL, Findings, Note
 from gridpipe.likelihood import remarks
 from gridpipe.likelihood.as_feeder import to_estimate, to_feeder
 from gridpipe.likelihood.assumptions import ReactiveAssumptions
@@ -263,9 +263,12 @@ def search_topology(
 
     of_phasing = np.nan_to_num(first.feeder.channels.phase_confidence, nan=1)
     phase_confidence = search.phase_confidence * search.naming * of_phasing
+    renamed, of_names = named_by_records(tree, search.prior)
     if is_large(observed):
-        tree, of_names = named_by_records(tree, search.prior)
-        phase_confidence = np.minimum(phase_confidence, of_names)
+        tree = renamed
+    else:  # one section shows a bank's names, but too faintly to be sure against all its records
+        of_names = np.where(renamed.phasing.phase == tree.phasing.phase, 1, DOUBTFUL)
+    phase_confidence = np.minimum(phase_confidence, of_names)
     feeder = (
         to_feeder(samples, tree, phase_confidence)
         .with_branches(

@@ -12,6 +12,7 @@ from gridpipe.likelihood.model.observations import observe
 from gridpipe.likelihood.model.phasing import PhaseRecords
 from gridpipe.likelihood.model.priors import Prior
 from gridpipe.simulation import random_scenario, simulate
+from gridpipe.simulation.variety import random_circuit
 from gridpipe.sweep import conic
 from gridpipe_tests.likelihood.learning import WEEKS_2, learn
 from gridpipe_tests.simulation.scoring import Scoring, score_model
@@ -131,10 +132,15 @@ def test_more_information_never_makes_the_answer_worse(seed, more):
 
 
 @pytest.mark.integration
-def test_the_unbalance_of_other_feeders_makes_no_wrong_name_sure():
-    simulation = simulate(random_scenario(7000))
-    assert simulation.scenario.other_feeders > 2 and not simulation.scenario.recorded_phases
+@pytest.mark.parametrize(
+    "scenario",
+    [random_scenario(7000), random_circuit(9067)],
+    ids=["beside other feeders' unbalance", "behind banks on a stiff primary"],
+)
+def test_no_wrong_name_of_a_phase_is_sure(scenario):
+    simulation = simulate(scenario)
     sure = Scoring(learn(simulation), simulation).phases.query("confidence >= 0.9")
+    assert len(sure) > 10
     assert sure["right"].all()
 
 
