@@ -114,9 +114,14 @@ class Estimate:
         return np.asarray(self.feeds.all(axis=1))
 
     @property
+    def self_ohm(self) -> Complexes:
+        """(branches,): the phases' mean self impedance."""
+        return np.asarray(np.einsum("epp->e", self.impedance) / 3)
+
+    @property
     def is_resistive(self) -> Bools:
         """(branches,): the source, and those whose resistance is not negative."""
-        return (np.einsum("epp->e", self.impedance).real >= 0) | self.is_source
+        return (self.self_ohm.real >= 0) | self.is_source
 
     @cached_property
     def shows_unbalance(self) -> bool:
@@ -129,7 +134,7 @@ class Estimate:
         """(meters,): whether the last branch that it shares has much resistance beside the usual
         one that feeds one meter. Its own is then a service cable, and holds no transformer.
         """
-        r_ohm, alone = np.einsum("epp->e", self.impedance).real, self.feeds.sum(axis=1) == 1
+        r_ohm, alone = self.self_ohm.real, self.feeds.sum(axis=1) == 1
         if not alone.any():
             return np.zeros(self.feeds.shape[1], dtype=bool)
         last_ohm = np.append(r_ohm[~alone], 0)[nest(self.feeds[~alone])[1]]
@@ -207,9 +212,9 @@ class Estimate:
     @cached_property
     def _behind_banks(self) -> Bools:
         """(sets, meters): the shifted mains whose path from the root has much of a z0."""
-        mains, own_ohm = self._shifted_mains(self.feeds), np.einsum("epp->e", self.impedance) / 3
+        mains = self._shifted_mains(self.feeds)
         feeds, z0_ohm = self.feeds[mains], sequence_impedance(self.impedance[mains])[1]
-        usual_ohm = np.median(abs(own_ohm @ self.feeds))
+        usual_ohm = np.median(abs(self.self_ohm @ self.feeds))
         return feeds[abs(within(feeds, feeds) @ z0_ohm) > MUCH_RESISTANCE * usual_ohm]
 
     @cached_property

@@ -75,7 +75,7 @@ def joined_cables(estimate: Estimate) -> Iterator[Estimate]:
         impedance = np.pad(estimate.impedance[kept], ((0, len(joined)), (0, 0), (0, 0)))
         tree = estimate.with_branches(np.vstack([feeds[kept], joined]), impedance).tidied()
         if estimate.shifts(joined[:1]).all():  # the two may begin with phases of one bank
-            bank = np.eye(3) * np.trace(estimate.impedance[pair].mean(axis=0)) / 3
+            bank = np.eye(3) * estimate.self_ohm[pair].mean()
             tree = tree.with_branches(
                 np.vstack([tree.feeds, joined[:1]]), np.vstack([tree.impedance, bank[None]])
             )

@@ -99,12 +99,11 @@ def prune(estimate: Estimate, moments: Moments, prior: Prior) -> Estimate:
     A new branch that may be above delta-wye banks or below one is fitted as a mix of both.
     """
     unsized = ~estimate.impedance.any(axis=(1, 2))
-    either = estimate.feeds[unsized & estimate.may_be_primary(estimate.feeds)]
-    as_primary = prior.typical(estimate, either, primary=True)
-    estimate = estimate.with_branches(
-        np.vstack([estimate.feeds, either]),
-        np.vstack([estimate.impedance, COLLINEAR * as_primary]),
-    )
+    if len(either := estimate.feeds[unsized & estimate.may_be_primary(estimate.feeds)]):
+        as_primary = COLLINEAR * prior.typical(estimate, either, primary=True)
+        estimate = estimate.with_branches(
+            np.vstack([estimate.feeds, either]), np.vstack([estimate.impedance, as_primary])
+        )
     nowhere = np.zeros(len(estimate.feeds) + 1, dtype=bool)
     return _local_round(fit_sizes(estimate, moments, prior), nowhere)[0].tidied()
 
